@@ -1,0 +1,1 @@
+"""The pure-JAX layer: objective, solvers, batching, derivatives and inference."""

@@ -1,0 +1,86 @@
+"""Derivatives of a fit, by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from jspca._core import formulas
+from jspca._core.inputs import mean_one
+from jspca._core.numerics import dot, epsilon, inner, normalise, ratio, weighted_mean
+from jspca._core.solution import Solution
+
+Data = tuple[Array, Array | None]  # the rows and their raw weights
+
+
+def root_tangent(
+    equation: Callable[[Array, Data], Array], root: Array, data: Data, tangents: Data
+) -> Array:
+    """Return how a root of `equation` moves with the data.
+
+    The equation's Jacobian in the root must be symmetric and positive definite. Conjugate
+    gradients invert it without a p × p matrix, and JAX can transpose them for reverse mode.
+    """
+    _, push = jax.jvp(lambda data: equation(root, data), (data,), (tangents,))
+    eps = epsilon(root)
+
+    def jacobian(vector: Array) -> Array:
+        # The ridge keeps the answer finite where the minimiser is not unique.
+        return jax.jvp(lambda y: equation(y, data), (root,), (vector,))[1] + eps * vector
+
+    def invert(apply: Callable[[Array], Array], right: Array) -> Array:
+        size = formulas.size_of(right)
+        with jax.numpy_dtype_promotion("standard"):
+            return cg(apply, right / size, tol=4 * eps, maxiter=10 * len(root) + 20)[0] * size
+
+    return -lax.custom_linear_solve(jacobian, push, invert, symmetric=True)
+
+
+def mean_where(marked: Array, rows: Array, weights: Array | None) -> Array:
+    """Return the weighted mean of the marked rows, or zero if there are none."""
+    total = weighted_mean(jnp.where(marked[:, None], rows, 0), weights)
+    return ratio(total, weighted_mean(marked.astype(rows.dtype), weights))
+
+
+def no_tangent(value: Array) -> Any:
+    """Return the zero tangent of any array, integer or not."""
+    if jnp.issubdtype(value.dtype, jnp.floating):
+        return jnp.zeros_like(value)
+    return np.zeros(value.shape, jax.dtypes.float0)
+
+
+def solution_tangent(solution: Solution, data: Data, tangents: Data) -> Solution:
+    """Differentiate a fit in whichever of its three regimes it lies."""
+    identified = solution.identified
+    unit = formulas.size_of(solution.v)
+    x, weights = lax.stop_gradient(data)
+    frozen = lax.stop_gradient(solution.v)
+    touching = formulas.pair_up(frozen, x).touching(formulas.touching_radius(x))
+    on_row = jnp.any(touching if weights is None else touching & (weights > 0))
+    facing = jnp.sign(dot(normalise(x), frozen * (1 / unit)))[:, None]
+
+    def equation(y: Array, data: Data) -> Array:
+        x, weights = data[0], mean_one(data[1])
+        scores, _ = formulas.half_scores(unit, y * unit, x, formulas.touching_radius(x))
+        stationary = weighted_mean(scores, weights)
+        pinned = y - mean_where(touching, facing * x, weights) * (1 / unit)
+        signs = normalise(x)
+        image = weighted_mean(dot(signs, y)[:, None] * signs, weights)
+        # Its roots are S's unit eigenvectors. Unlike `eigh`, it ignores ties in the tail.
+        eigenvector = inner(y, image) * y - image
+        return jnp.where(identified, jnp.where(on_row, pinned, stationary), eigenvector)
+
+    def outputs(y: Array, data: Data) -> tuple[Array, ...]:
+        v = jnp.where(identified, y * unit, 0)
+        scale = jnp.where(identified, jnp.sqrt(inner(y, y)) * unit, 0)
+        return v, normalise(y), scale, formulas.objective(v, data[0], mean_one(data[1]))
+
+    y = jnp.where(identified, solution.v * (1 / unit), solution.direction)
+    moved = root_tangent(equation, y, data, tangents)
+    _, (v, direction, scale, objective) = jax.jvp(outputs, (y, data), (moved, tangents))
+    zero = Solution(*map(no_tangent, solution))
+    return zero._replace(v=v, direction=direction, scale=scale, objective=objective)

@@ -1,0 +1,129 @@
+"""The paper's quantities as public functions.
+
+All work under `jit`, `vmap` and `grad`, follow the dtype of `x`, and take `x` as centred.
+NaN, infinity or a negative weight raises an error, or under `jit` gives NaN.
+"""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jspca._core import formulas, weiszfeld
+from jspca._core.inputs import (
+    Input,
+    as_data,
+    as_shaped,
+    as_weights,
+    input_status,
+    mean_one,
+    require_valid,
+)
+from jspca._core.numerics import normalise
+from jspca._core.sharding import with_automatic_axes
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _compiled(
+    formula: Callable[..., Array], weights: Array | None, *arrays: Array
+) -> tuple[Array, Array]:
+    def evaluate(weights: Array | None, *arrays: Array) -> tuple[Array, Array]:
+        return formula(*arrays, mean_one(weights)), input_status(weights, *arrays)
+
+    return with_automatic_axes(evaluate, arrays[-1])(weights, *arrays)
+
+
+def _of_data(formula: Callable[..., Array], x: Input, weights: Input | None) -> Array:
+    x = as_data(x)
+    return require_valid(*_compiled(formula, as_weights(weights, x), x))
+
+
+def _at_point(formula: Callable[..., Array], v: Input, x: Input, weights: Input | None) -> Array:
+    x = as_data(x)
+    v = as_shaped(v, "v", x, x.shape[1:])
+    return require_valid(*_compiled(formula, as_weights(weights, x), v, x))
+
+
+def objective(v: Input, x: Input, weights: Input | None = None) -> Array:
+    """Return f(v) = mean(‖x − v‖‖x + v‖ − ‖x‖²), a scalar, for v (p,) and x (n, p).
+
+    Examples
+    --------
+    >>> float(jspca.objective([2.0], [[1.0], [3.0]]))  # (3 − 1 + 5 − 9)/2
+    -1.0
+    """
+    return _at_point(formulas.objective, v, x, weights)
+
+
+def weiszfeld_map(v: Input, x: Input, weights: Input | None = None) -> Array:
+    """Return the paper's T(v) = v − ∇f(v)/L(v), shape (p,), for v (p,) and x (n, p).
+
+    Where rows equal ±v it returns Tᵢ(v): v itself if that is optimal, and otherwise a step
+    down the other rows' gradient, with its length ε from a line search. It never raises f.
+
+    Examples
+    --------
+    >>> jspca.weiszfeld_map([2.0], [[1.0], [2.0], [5.0]]).tolist()  # the minimiser stays
+    [2.0]
+    """
+    return _at_point(weiszfeld.weiszfeld_map, v, x, weights)
+
+
+def hessian(v: Input, x: Input, weights: Input | None = None) -> Array:
+    """Return the paper's M = M₁ − M₂ − M₃ + M₄ + M₄′, shape (p, p), for v (p,) and x (n, p).
+
+    This is the Hessian of f, computed without autodiff. Rows equal to ±v, where f has a kink
+    and no Hessian, add nothing.
+
+    Examples
+    --------
+    >>> jspca.hessian([0.0, 0.0], [[3.0, 0.0]]).tolist()  # 2(I − 2S) at the origin
+    [[-2.0, 0.0], [0.0, 2.0]]
+    """
+    return _at_point(formulas.hessian, v, x, weights)
+
+
+def _residual_anywhere(v: Array, x: Array, weights: Array | None) -> Array:
+    signs = normalise(x)
+    signs = signs if weights is None else signs * jnp.sqrt(weights)[:, None]
+    sign_eigenvalue = jnp.linalg.norm(jax.lax.stop_gradient(signs), 2) ** 2 / len(x)
+    at_origin = jnp.maximum(2 * sign_eigenvalue - 1, 0)
+    return jnp.where(jnp.any(v != 0), formulas.residual(v, x, weights), at_origin)
+
+
+def residual(v: Input, x: Input, weights: Input | None = None) -> Array:
+    """Return the certificate δ = ‖smallest subgradient‖/(2‖v‖), for v (p,) and x (n, p).
+
+    It lies in [0, 1], and f(v) − f(v*) ≤ δ(‖v‖² + ‖v*‖²) for a global minimiser v*. At v = 0
+    it is max(2φ − 1, 0), for which the same bound holds.
+
+    Examples
+    --------
+    >>> float(jspca.residual([2.0], [[1.0], [2.0], [5.0]]))
+    0.0
+    """
+    return _at_point(_residual_anywhere, v, x, weights)
+
+
+def sign_covariance(x: Input, weights: Input | None = None) -> Array:
+    """Return S = mean(xx′/‖x‖²), shape (p, p), for x (n, p). Zero rows add nothing.
+
+    Examples
+    --------
+    >>> jspca.sign_covariance([[4.0, 0.0], [0.0, -1.0]]).tolist()
+    [[0.5, 0.0], [0.0, 0.5]]
+    """
+    return _of_data(formulas.sign_covariance, x, weights)
+
+
+def radius(x: Input, weights: Input | None = None) -> Array:
+    """Return the appendix's Hₙ, a scalar, for x (n, p). Every minimiser lies within Hₙ + ½.
+
+    Examples
+    --------
+    >>> round(float(jspca.radius([[1.0, 0.0]])), 3)  # 2 + √2
+    3.414
+    """
+    return _of_data(weiszfeld.radius, x, weights)

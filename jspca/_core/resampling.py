@@ -1,0 +1,140 @@
+"""How a fit responds to reweighting its rows: the influence function and the bootstrap."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jspca._core.batch import map_in_chunks
+from jspca._core.inputs import (
+    Input,
+    as_count,
+    as_data,
+    as_weights,
+    input_status,
+    mean_one,
+    require_valid,
+)
+from jspca._core.numerics import dot
+from jspca._core.solution import Solution, Stopping
+from jspca._core.solve import solve_checked, stopping_rule
+
+
+class Influence(NamedTuple):
+    """Each row's empirical influence.
+
+    Attributes
+    ----------
+    v : (n, p)
+    direction : (n, p)
+    scale : (n,)
+    """
+
+    v: Array
+    direction: Array
+    scale: Array
+
+
+@jax.jit
+def _influence(x: Array, weights: Array, stopping: Stopping) -> tuple[Influence, Array]:
+    def parts(weights: Array) -> Array:
+        fit = solve_checked("accelerated", x, weights, None, stopping)
+        return jnp.concatenate([fit.scale[None], fit.direction])
+
+    estimate, pull_back = jax.vjp(parts, mean_one(weights))
+    basis = jnp.eye(len(estimate), dtype=x.dtype)
+    jacobian = len(x) * lax.map(lambda cotangent: pull_back(cotangent)[0], basis).T
+    scale, direction = jacobian[:, 0], jacobian[:, 1:]
+    v = estimate[0] * direction + scale[:, None] * estimate[1:]
+    return Influence(v, direction, scale), input_status(weights, x)
+
+
+def influence(x: Input, weights: Input | None = None) -> Influence:
+    """Return the empirical influence function at every row of x (n, p).
+
+    It is the derivative of the fit in a row's weight, times the total weight. At a smooth
+    minimiser that is −M⁻¹g, and it is bounded because every score g has length 2‖v‖. To see
+    the influence of a point outside the sample, append it with weight zero.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=(200, 3)) * [4, 1, 1]
+    >>> jspca.influence(x).direction.shape
+    (200, 3)
+    """
+    x = as_data(x)
+    weights = jnp.ones_like(x[:, 0]) if weights is None else as_weights(weights, x)
+    result, fault = _influence(x, weights, stopping_rule("accelerated", x.dtype, None, None))
+    return Influence(*(require_valid(part, fault) for part in result))
+
+
+def _draw_counts(key: Array, x: Array, weights: Array | None) -> Array:
+    if weights is None:
+        chosen = jax.random.randint(key, (len(x),), 0, len(x), jnp.int32)
+        return jnp.zeros_like(x[:, 0]).at[chosen].add(1)
+    valid = input_status(weights) == 0
+    usable = jnp.where(valid, weights, 1)
+    total = jnp.sum(usable)
+    # Weights that sum to less than their number cannot be counts, so each row counts once.
+    draws = jnp.maximum(jnp.round(total), jnp.sum(usable > 0).astype(x.dtype))
+    counts = jax.random.multinomial(key, draws, usable / total, dtype=x.dtype)
+    return jnp.where(valid, counts, weights)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 6))
+def _resample_chunks(
+    method: str,
+    key: Array,
+    x: Array,
+    weights: Array | None,
+    axis: Array,
+    stopping: Stopping,
+    size: int,
+    starts: Array,
+) -> Solution:
+    def resample(index: Array) -> Solution:
+        counts = _draw_counts(jax.random.fold_in(key, index), x, weights)
+        fit = solve_checked(method, x, counts, None, stopping)
+        flip = dot(fit.direction, axis) < 0
+        return fit._replace(
+            v=jnp.where(flip, -fit.v, fit.v),
+            direction=jnp.where(flip, -fit.direction, fit.direction),
+        )
+
+    offsets = jnp.arange(size, dtype=jnp.int32)
+    return lax.map(lambda start: jax.vmap(resample)(start + offsets), starts)
+
+
+def bootstrap(
+    key: Array,
+    x: Input,
+    n_resamples: int = 1000,
+    *,
+    weights: Input | None = None,
+    method: str = "accelerated",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Solution:
+    """Refit x (n, p) under multinomial row weights, so that no resample is ever copied.
+
+    Returns a `Solution` with a leading axis of length `n_resamples`. Each `v` and `direction`
+    has the sign that agrees with the full sample's direction. The options are those of `solve`.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=(200, 3)) * [4, 1, 1]
+    >>> jspca.bootstrap(jax.random.key(0), x, 50).direction.shape
+    (50, 3)
+    """
+    dtype = getattr(key, "dtype", None)
+    if dtype is None or not (jnp.issubdtype(dtype, jax.dtypes.prng_key) or dtype == jnp.uint32):
+        raise TypeError("key must be a JAX random key, such as jax.random.key(0)")
+    x = as_data(x)
+    weights = as_weights(weights, x)
+    count = as_count(n_resamples, "n_resamples")
+    stopping = stopping_rule(method, x.dtype, tol, max_iter)
+    axis = solve_checked(method, x, weights, None, stopping).direction
+    fit = functools.partial(_resample_chunks, method, key, x, weights, axis, stopping)
+    return map_in_chunks(fit, count, None, x)
