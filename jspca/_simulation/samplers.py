@@ -1,0 +1,94 @@
+"""Data models. Each takes a random key first, and draws in JAX's default float type."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jspca._core.inputs import Input, as_count, as_data, as_real, as_shaped, is_traced
+from jspca._core.numerics import dot
+
+MARGINS = ("normal", "uniform", "bernoulli")
+_SUMMED_DEGREES = 30  # below this, summing squared normals beats JAX's gamma sampler
+
+
+def elliptical(
+    key: Array,
+    n: int,
+    p: int,
+    lam: Input = 1.0,
+    df: float | None = None,
+    sigma: Input = 1.0,
+    rotation: Input | None = None,
+) -> Array:
+    """Draw (n, p) rows of the paper's model, X = σ·O·diag(λ, 1, …, 1)·Z.
+
+    Z is standard normal, or with `df` standard multivariate t. `rotation` (p, p) is O, whose
+    first column is the principal direction.
+
+    Examples
+    --------
+    >>> jspca.samplers.elliptical(jax.random.key(0), n=100, p=3, lam=4, df=1).shape
+    (100, 3)
+    """
+    n, p = as_count(n, "n"), as_count(p, "p")
+    normal_key, radius_key = jax.random.split(key)
+    z = jax.random.normal(normal_key, (n, p))
+    if df is not None and not math.isinf(df := float(df)):
+        if not df > 0:
+            raise ValueError(f"df must be positive, or None for the normal, not {df}")
+        if df.is_integer() and df <= _SUMMED_DEGREES:
+            chi_square = jnp.sum(jax.random.normal(radius_key, (int(df), n)) ** 2, axis=0)
+        else:
+            chi_square = jax.random.chisquare(radius_key, df, (n,))
+        z = z * jnp.sqrt(df / chi_square)[:, None]  # one radius a row, not one an element
+    x = z * (as_shaped(sigma, "sigma", z, ()) * spike(as_shaped(lam, "lam", z, ()), p))
+    return x if rotation is None else dot(x, as_shaped(rotation, "rotation", z, (p, p)).T)
+
+
+def spike(lam: Array, p: int) -> Array:
+    """Return (λ, 1, …, 1)."""
+    return jnp.where(jnp.arange(p) == 0, lam, 1)
+
+
+def independent(key: Array, n: int, sd: Input, margins: str = "normal") -> Array:
+    """Draw (n, p) rows whose coordinates are independent, with standard deviations `sd` (p,).
+
+    `margins` is "normal", "uniform" or "bernoulli" (±sd with equal chances).
+
+    Examples
+    --------
+    >>> abs(jspca.samplers.independent(jax.random.key(0), 1, [3, 1], "bernoulli")).tolist()
+    [[3.0, 1.0]]
+    """
+    sd = as_real(sd, "sd")
+    if sd.ndim != 1:
+        raise ValueError(f"sd must have shape (p,), not {sd.shape}")
+    shape = (as_count(n, "n"), len(sd))
+    if margins == "normal":
+        return sd * jax.random.normal(key, shape, sd.dtype)
+    if margins == "uniform":
+        return sd * jax.random.uniform(key, shape, sd.dtype, -(3**0.5), 3**0.5)
+    if margins == "bernoulli":
+        return sd * jax.random.rademacher(key, shape, sd.dtype)
+    raise ValueError(f"margins must be one of {', '.join(MARGINS)}, not {margins!r}")
+
+
+def contaminate(key: Array, x: Input, fraction: Input, location: Input, spread: Input = 1) -> Array:
+    """Replace the first round(fraction·n) rows of x (n, p) by draws of N(location, spread²·I).
+
+    Examples
+    --------
+    >>> jspca.samplers.contaminate(jax.random.key(0), np.zeros((2, 2)), 0.5, [5, 9], 0).tolist()
+    [[5.0, 9.0], [0.0, 0.0]]
+    """
+    x = as_data(x)
+    fraction = as_shaped(fraction, "fraction", x, ())
+    valid = (fraction >= 0) & (fraction <= 1)
+    if not is_traced(valid) and not valid:
+        raise ValueError(f"fraction must lie between 0 and 1, not {fraction}")
+    noise = as_shaped(spread, "spread", x, ()) * jax.random.normal(key, x.shape, x.dtype)
+    cluster = as_shaped(location, "location", x, (), x.shape[1:]) + noise
+    replaced = jnp.arange(len(x), dtype=x.dtype) < jnp.round(fraction * len(x))
+    return jnp.where(valid, jnp.where(replaced[:, None], cluster, x), jnp.nan)
