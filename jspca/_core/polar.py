@@ -140,7 +140,9 @@ def certify(rows: Rows, v: Array, tol: Array) -> tuple[Array, Array]:
     """
     yes = jnp.array(True)
     row = nearest_row(rows, probe(rows, tol, to_point(rows, v), yes, ~yes))
-    at_v, at_row = lax.map(lambda u: formulas.residual(u, rows.x, rows.weights), jnp.stack([v, row]))
+    at_v, at_row = lax.map(
+        lambda u: formulas.residual(u, rows.x, rows.weights), jnp.stack([v, row])
+    )
     return select(at_row <= tol, (row, at_row), (v, at_v))
 
 

@@ -1,0 +1,8 @@
+"""`python -m jspca` is the `jspca` command."""
+
+import sys
+
+from jspca._front.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

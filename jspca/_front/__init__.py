@@ -1,0 +1,1 @@
+"""Table reading, plots and the command line."""

@@ -1,0 +1,1 @@
+"""Read a numeric table from a file as people really save it."""

@@ -1,0 +1,5 @@
+"""Data models for `jspca.simulate`."""
+
+from jspca._simulation.samplers import contaminate, elliptical, independent
+
+__all__ = ["contaminate", "elliptical", "independent"]
