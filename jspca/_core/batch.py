@@ -1,9 +1,6 @@
 """Fit many data sets at once."""
 
 import functools
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -15,11 +12,12 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jspca._core.inputs import Input, as_count, as_data, as_shaped, is_traced
 from jspca._core.solution import Solution, Stopping
 from jspca._core.solve import solve_checked, stopping_rule
+from jspca._core.threads import cpu_count, on_all_cores
 
 T = TypeVar("T")
 
-_CACHE_BYTES = 2**19  # a CPU chunk and its temporaries should fit in one core's cache
-_CPU_REPLICATES = 32  # a chunk waits for its slowest fit, so more gains nothing
+_CACHE_BYTES = 2**20  # a CPU chunk and its temporaries should fit in one core's cache
+_CPU_REPLICATES = 48  # a chunk waits for its slowest fit, so more gains nothing
 _WORKING_COPIES = 8  # an accelerator's working set, in copies of the chunk
 _ASSUMED_MEMORY = 2**32
 
@@ -31,29 +29,6 @@ def chunk_size(device: Any, n: int, p: int, itemsize: int) -> int:
         return max(1, min(_CACHE_BYTES // footprint, _CPU_REPLICATES))
     memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
     return max(1, memory // 4 // (_WORKING_COPIES * footprint))
-
-
-def cpu_count() -> int:
-    """Return the number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cpu_count(), thread_name_prefix="jspca")
-
-
-def _on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> Iterator[T]:
-    """Call a compiled function from several threads: XLA runs one loop on one core."""
-    x64 = jax.enable_x64.value  # the setting is local to a thread
-
-    def call(item: Any) -> T:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(function(item))
-
-    return _pool().map(call, items)
 
 
 def _chunk_starts(count: int, size: int, multiple: int = 1) -> np.ndarray:
@@ -88,7 +63,7 @@ def map_in_chunks(fit: functools.partial[T], count: int, size: int | None, data:
     shares = np.split(_chunk_starts(count, size, threads), threads)
     if threads == 1:
         return _assemble(count, size, [fit(size, shares[0])])
-    return _assemble(count, size, list(_on_all_cores(functools.partial(fit, size), shares)))
+    return _assemble(count, size, on_all_cores(functools.partial(fit, size), shares))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 5))

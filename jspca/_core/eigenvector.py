@@ -112,10 +112,13 @@ def sign_eigenpair(rows: Rows, tol: Array, max_iter: Array) -> Eigenpair:
     # A scrambled mix of the rows has a component along every eigenvector, whatever symmetry
     # the data has, and the largest expected one along the leading eigenvector.
     start = rows.combine(scramble(len(rows.x), rows.x))
-    return leading_eigenpair(
-        lambda vector: rows.combine(rows.cosines(vector)),
-        start,
-        jnp.maximum(tol, epsilon(start)),
-        max_iter,
-        lambda pair: exceeds_half(pair.value) & (pair.residual < 0.1),
-    )
+
+    def enough(pair: Eigenpair) -> Array:
+        # The free power step shrinks the error by about τ₀/φ, with τ₀ the mean tail eigenvalue.
+        shrinkage = ratio(1 - pair.value, pair.value) / max(len(start) - 1, 1)
+        return exceeds_half(pair.value) & (pair.residual * shrinkage < 0.03)
+
+    def apply(vector: Array) -> Array:
+        return rows.combine(rows.cosines(vector))
+
+    return leading_eigenpair(apply, start, jnp.maximum(tol, epsilon(start)), max_iter, enough)

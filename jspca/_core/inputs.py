@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jspca._core.solution import Status
+from jspca._core.threads import cpu_count, on_all_cores
 
 # Arrays, nested lists, data frames: anything that NumPy can read.
 Input = Any
@@ -71,7 +72,8 @@ def _to_device(value: np.ndarray, dtype: np.dtype) -> Array:
     # faster than JAX copies an unaligned one.
     raw = np.empty(value.size * dtype.itemsize + _ALIGNMENT, np.uint8)
     aligned = np.ndarray(value.shape, dtype, raw, offset=-raw.ctypes.data % _ALIGNMENT)
-    aligned[...] = value
+    parts = (np.array_split(array, cpu_count()) for array in (aligned, value))
+    on_all_cores(lambda pair: np.copyto(*pair, casting="unsafe"), zip(*parts, strict=True))
     return jax.device_put(aligned)
 
 

@@ -4,8 +4,10 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jspca._core.control import materialise, when
 from jspca._core.numerics import (
@@ -21,6 +23,7 @@ from jspca._core.numerics import (
 # Up to this many columns, a transposed copy repays its cost: products then run along the long
 # axis. Wider data is read where it lies and never copied.
 _NARROW = 24
+_CACHED = 2**22  # entries
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,9 +81,21 @@ class Rows:
         return self._sum((jnp.arange(len(self.x), dtype=index.dtype) == index).astype(self.x.dtype))
 
     def _sum(self, coefficients: Array) -> Array:
-        if self.columns is None:
-            return dot(coefficients, self.x)
-        return dot(self.columns, coefficients)
+        if self.columns is not None:
+            return dot(self.columns, coefficients)
+        return (_streamed_sum if self.x.size > _CACHED else dot)(coefficients, self.x)
+
+
+@custom_vmap
+def _streamed_sum(coefficients: Array, x: Array) -> Array:
+    """Return coefficients·x as a fused reduction: for data beyond the cache, twice as fast."""
+    return jnp.sum(coefficients[:, None] * x, axis=0)
+
+
+@_streamed_sum.def_vmap
+def _batched_sum(size: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+    # With a batch axis XLA stops fusing the reduction, and the product is better again.
+    return jax.vmap(dot, [0 if flag else None for flag in batched])(*arrays), True
 
 
 def _sum_of_squares(term: Callable[[int], Array], count: int) -> Array:

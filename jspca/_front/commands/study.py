@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from jspca._core.batch import cpu_count
+from jspca._core.threads import cpu_count
 from jspca._front import studies
 from jspca._front.memory import budget
 from jspca._simulation import processes

@@ -1,0 +1,36 @@
+"""Use every CPU core. XLA runs one loop on one core, but calls from several threads overlap."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def cpu_count() -> int:
+    """Return the number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cpu_count(), thread_name_prefix="jspca")
+
+
+def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Map a function over items, the first on this thread and the others beside it."""
+    x64 = jax.enable_x64.value  # the setting is local to a thread
+
+    def call(item: Any) -> T:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(function(item))
+
+    first, *others = items
+    pending = _pool().map(call, others)
+    return [call(first), *pending]
