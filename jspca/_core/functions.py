@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jspca._core import formulas, weiszfeld
+from jspca._core.control import when
 from jspca._core.inputs import (
     Input,
     as_data,
@@ -23,6 +24,7 @@ from jspca._core.inputs import (
 )
 from jspca._core.numerics import normalise
 from jspca._core.sharding import with_automatic_axes
+from jspca._core.spectra import leading_axis
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -86,11 +88,11 @@ def hessian(v: Input, x: Input, weights: Input | None = None) -> Array:
 
 
 def _residual_anywhere(v: Array, x: Array, weights: Array | None) -> Array:
-    signs = normalise(x)
-    signs = signs if weights is None else signs * jnp.sqrt(weights)[:, None]
-    sign_eigenvalue = jnp.linalg.norm(jax.lax.stop_gradient(signs), 2) ** 2 / len(x)
-    at_origin = jnp.maximum(2 * sign_eigenvalue - 1, 0)
-    return jnp.where(jnp.any(v != 0), formulas.residual(v, x, weights), at_origin)
+    def at_origin() -> Array:
+        value, _ = leading_axis(*jax.lax.stop_gradient((normalise(x), weights)))
+        return jnp.maximum(2 * value - 1, 0)
+
+    return when(jnp.all(v == 0), at_origin, formulas.residual(v, x, weights))
 
 
 def residual(v: Input, x: Input, weights: Input | None = None) -> Array:

@@ -25,6 +25,7 @@ from jspca._core.ray import length_along
 from jspca._core.rows import prepare
 from jspca._core.sharding import with_automatic_axes
 from jspca._core.solution import Solution
+from jspca._core.spectra import eigh
 
 
 class Regime(enum.IntEnum):
@@ -113,7 +114,7 @@ def _cone_angle(covariance: Array, level: Array) -> Array:
 
 def _threshold_test(signs: Array, weights: Array | None, count: Array) -> tuple[Array, Array]:
     """Return φ and its p-value. To first order φ is a mean of squared cosines."""
-    values, vectors = jnp.linalg.eigh(weighted_gram(signs, weights))
+    values, vectors = eigh(weighted_gram(signs, weights))
     value = values[-1]
     error = jnp.sqrt(weighted_mean((dot(signs, vectors[:, -1]) ** 2 - value) ** 2, weights) / count)
     certain = jnp.where(exceeds_half(value), 0, jnp.ones_like(value))
@@ -122,7 +123,7 @@ def _threshold_test(signs: Array, weights: Array | None, count: Array) -> tuple[
 
 def _invert(matrix: Array) -> tuple[Array, Array]:
     """Return a symmetric matrix's inverse, and whether it is safely positive definite."""
-    values, vectors = jnp.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     definite = values[0] > 256 * epsilon(matrix) * jnp.maximum(values[-1], 1)
     return dot(vectors / jnp.where(definite, values, 1), vectors.T), definite
 

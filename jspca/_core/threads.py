@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -9,6 +10,8 @@ from typing import Any, TypeVar
 import jax
 
 T = TypeVar("T")
+
+_NAME = "jspca-core"
 
 
 def cpu_count() -> int:
@@ -20,7 +23,7 @@ def cpu_count() -> int:
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cpu_count(), thread_name_prefix="jspca")
+    return ThreadPoolExecutor(cpu_count(), thread_name_prefix=_NAME)
 
 
 def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
@@ -32,5 +35,7 @@ def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
             return jax.block_until_ready(function(item))
 
     first, *others = items
+    if threading.current_thread().name.startswith(_NAME):  # waiting for its own pool could hang
+        return [call(item) for item in (first, *others)]
     pending = _pool().map(call, others)
     return [call(first), *pending]

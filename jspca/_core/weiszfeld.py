@@ -17,13 +17,13 @@ from jspca._core.numerics import (
     normalise,
     ratio,
     root,
-    weighted_gram,
     weighted_mean,
 )
 from jspca._core.quantiles import median, quantile_bounds
 from jspca._core.ray import length_along
 from jspca._core.rows import Rows
 from jspca._core.solution import Fit, Status, Stopping
+from jspca._core.spectra import leading_axis
 
 _DOUBLINGS = 12
 
@@ -74,11 +74,7 @@ def pca_direction(x: Array, weights: Array | None) -> Array:
     if weights is not None:
         x = jnp.where(weights[:, None] > 0, x, 0)
     x = x * (1 / magnitude(x.ravel()))
-    x = x - weighted_mean(x, weights)
-    if x.shape[1] <= len(x):
-        return jnp.linalg.eigh(weighted_gram(x, weights))[1][:, -1]
-    x = x if weights is None else x * jnp.sqrt(weights)[:, None]
-    return jnp.linalg.svd(x, full_matrices=False)[2][0]
+    return leading_axis(x - weighted_mean(x, weights), weights)[1]
 
 
 class _State(NamedTuple):

@@ -72,6 +72,8 @@ def deflate(
 ) -> Deflation:
     """Centre, scale and fit `count` components to rows of positive weight."""
     p = x.shape[1]
+    if isinstance(center, str) and center == "spatial-median":
+        padded.compile_together(x, options["method"])
     scales, zero_mad = column_scales(x, weights) if scale else (np.ones(p), np.zeros(p, bool))
     centre, status = locate(x, weights, center, scales)
     subspace = Subspace(centre, scales, np.empty((0, p)))

@@ -4,6 +4,7 @@ JAX compiles once per shape. Rows of weight zero and columns of zeros change no 
 padding with them lets cross-validation's many sizes share a handful of programs.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -13,6 +14,9 @@ from jspca._core.inference import Inference, infer
 from jspca._core.median import spatial_median
 from jspca._core.solution import Solution, Status
 from jspca._core.solve import solve
+from jspca._core.threads import on_all_cores
+
+_SMALL = 2**20  # entries
 
 
 def _round_up(size: int, least: int, coarse_until: int) -> int:
@@ -22,11 +26,26 @@ def _round_up(size: int, least: int, coarse_until: int) -> int:
     return max(least, -(-size // step) * step)
 
 
-def _pad(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    n, p = x.shape
+def _shape(n: int, p: int) -> tuple[int, int]:
     columns = _round_up(p, 4, 32)
-    rows = _round_up(n, min(256, max(2**16 // columns, 1)), 2**20 // columns)
-    return np.pad(x, ((0, rows - n), (0, columns - p))), np.pad(weights, (0, rows - n))
+    return _round_up(n, min(256, max(2**16 // columns, 1)), _SMALL // columns), columns
+
+
+def _pad(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = np.subtract(_shape(*x.shape), x.shape)
+    return np.pad(x, ((0, rows), (0, columns))), np.pad(weights, (0, rows))
+
+
+@functools.cache
+def _compile(shape: tuple[int, int], method: str) -> None:
+    x, weights = np.zeros(shape), np.ones(shape[0])
+    on_all_cores(lambda job: job(x, weights), [functools.partial(leading, method=method), centre])
+
+
+def compile_together(x: np.ndarray, method: str) -> None:
+    """Compile the median and the solver side by side, for a table where that is the main cost."""
+    if x.size <= _SMALL and isinstance(method, str):
+        _compile(_shape(*x.shape), method)
 
 
 def centre(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Status]:

@@ -1,6 +1,9 @@
 """Compile a design's sampler and statistic, once per shape."""
 
+import contextlib
 import functools
+import re
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,12 +13,14 @@ import numpy as np
 from jax import Array, lax
 
 from jspca._core.batch import chunk_size
+from jspca._core.threads import cpu_count
 from jspca._simulation.design import Cell, Design, Results, Value
 
 Fixed = tuple[tuple[str, Value], ...]
 
 _BLOCK_CHUNKS = 32  # chunks of draws held at a time on a CPU
 _BLOCK_BYTES = 2**25
+_BATCHED_LAPACK = re.compile(r'@lapack_(?!.*num_batch_dims = "0")')
 
 
 def replicate_key(seed: Any, index: Any) -> Array:
@@ -40,6 +45,8 @@ class Programs:
         self.groups = design.layout.groups()
         self._traced: dict[Any, bool] = {}
         self._shapes: dict[Fixed, Any] = {}
+        self._needs_turns: dict[Any, bool] = {}
+        self._turns = threading.Semaphore(max((cpu_count() - 1) // 2, 1))
         self.output_order: list[str] = []
 
         def draw(fixed: Fixed, indices: Array, seed: Array, numbers: dict[str, Array]) -> Any:
@@ -119,10 +126,19 @@ class Programs:
         chunks = -(-replicates // size)
         return -(-chunks // -(-chunks // most)), size
 
+    def _call(self, program: Any, static: tuple[Any, ...], *arguments: Any) -> Any:
+        """Run a program, taking turns if it could deadlock as `_core.spectra` describes."""
+        key = (program, static, str(jax.tree.map(np.shape, arguments)))
+        if key not in self._needs_turns:
+            text = program.lower(*static, *arguments).as_text()
+            self._needs_turns[key] = bool(_BATCHED_LAPACK.search(text))
+        with self._turns if self._needs_turns[key] else contextlib.nullcontext():
+            return jax.block_until_ready(program(*static, *arguments))
+
     def draw(self, cell: Cell, indices: Any) -> Any:
         """Draw the replicates with the given (chunks, size) indices."""
         fixed, numbers = self._sampler_arguments(cell)
-        return self._draw(fixed, indices, np.uint32(self.design.seed), numbers)
+        return self._call(self._draw, (fixed,), indices, np.uint32(self.design.seed), numbers)
 
     def run(
         self, group: int, start: int, stop: int, shape: tuple[int, int], device: Any
@@ -139,7 +155,9 @@ class Programs:
         rows: dict[int, Results] = {}
         for fixed, members in alike.items():
             numbers = jax.tree.map(lambda *values: np.stack(values), *members.values())
-            output = jax.device_get(self._measure(fixed, len(members), samples, numbers))
+            output = jax.device_get(
+                self._call(self._measure, (fixed, len(members)), samples, numbers)
+            )
             for k, position in enumerate(members):
                 rows[position] = {
                     name: array[:, k].reshape(indices.size, *array.shape[3:])[: stop - start]
