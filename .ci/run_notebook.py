@@ -1,0 +1,38 @@
+"""Execute a notebook, and fail on an error, a warning or a local path in its output.
+
+Usage: python .ci/run_notebook.py NOTEBOOK [--save]
+"""
+
+import re
+import sys
+import tempfile
+import time
+
+import nbformat
+from nbclient import NotebookClient
+
+LOCAL_PATH = re.compile(r"(?<![\w.:<])/(?:home|Users|root|tmp|usr|opt|var|work)/|[A-Z]:\\")
+
+
+def check(notebook: nbformat.NotebookNode, name: str) -> None:
+    """Require every code cell to have run, cleanly."""
+    for cell in notebook.cells:
+        if cell.cell_type == "code" and cell.execution_count is None:
+            sys.exit(f"{name} is committed without its outputs; run this with --save")
+        for output in cell.get("outputs", []):
+            text = output.get("text", "") + output.get("data", {}).get("text/plain", "")
+            if output.get("name") == "stderr" or LOCAL_PATH.search(text):
+                sys.exit(f"{name} shows a warning or a local path:\n{text}")
+
+
+if __name__ == "__main__":
+    name, save, start = sys.argv[1], "--save" in sys.argv[2:], time.monotonic()
+    notebook = nbformat.read(name, as_version=4)
+    if not save:
+        check(notebook, name)
+    with tempfile.TemporaryDirectory() as folder:
+        NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=folder)
+    check(notebook, name)
+    if save:
+        nbformat.write(notebook, name)
+    print(f"{name} ran in {time.monotonic() - start:.0f} s")

@@ -1,0 +1,91 @@
+"""Chunks, devices, and what can be proved about a GPU without one."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import DATA, assert_ready_for_cuda, finish, spiked, start_python
+
+import jspca
+from jspca._core import batch
+
+XS = np.array([spiked(seed, sd=(1 + seed / 4, 1, 1)) for seed in range(11)])
+
+
+def _gpu(gigabytes):
+    return types.SimpleNamespace(
+        platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30}
+    )
+
+
+@pytest.mark.parametrize("size", [1, 4])
+def test_chunks_give_each_replicates_own_fit(size):
+    fits = jspca.solve_batch(XS, chunk_size=size)
+    for k, x in enumerate(XS):
+        np.testing.assert_allclose(fits.v[k], jspca.solve(x).v, atol=1e-9)
+        assert fits.n_iter[k] == jspca.solve(x).n_iter
+
+
+def test_shared_weights_and_starts_under_jit():
+    weights = np.arange(60) % 3
+    fits = jax.jit(lambda: jspca.solve_batch(XS, weights=weights, init=[1, 0, 0], chunk_size=4))()
+    np.testing.assert_allclose(fits.v[-1], jspca.solve(XS[-1], weights=weights).v, atol=1e-8)
+
+
+def test_a_chunk_follows_the_devices_memory():
+    small, large = (batch.chunk_size(_gpu(size), 400, 3, 4) for size in (8, 80))
+    assert small > 10_000 and large == pytest.approx(10 * small, rel=1e-3)
+    assert small * 400 * 3 * 4 < 8 * 2**30 / 16
+    assert batch.chunk_size(_gpu(1), 10**8, 100, 8) == 1
+
+
+def test_the_gpus_large_chunk_path(monkeypatch):
+    xs, real = np.tile(XS, (30, 1, 1)), batch.chunk_size
+    monkeypatch.setattr(batch, "chunk_size", lambda device, *shape: real(_gpu(16), *shape))
+    expected = np.tile(jspca.solve_batch(XS, chunk_size=4).v, (30, 1))
+    np.testing.assert_allclose(jspca.solve_batch(xs).v, expected, atol=1e-9)
+
+
+def test_new_values_and_options_do_not_recompile(caplog):
+    jspca.solve_batch(XS, chunk_size=4)
+    with jax.log_compiles():
+        jspca.solve_batch(2 * XS, tol=1e-4, max_iter=50, chunk_size=4)
+    assert "Compiling" not in caplog.text
+
+
+def test_working_memory_does_not_grow_with_replicates():
+    def temporary(count):
+        xs = jax.ShapeDtypeStruct((count, 400, 3), "float32")
+        return jax.jit(jspca.solve_batch).lower(xs).compile().memory_analysis().temp_size_in_bytes
+
+    assert temporary(20_000) < 20_000 * 400 * 3 * 4 / 20
+
+
+def test_wide_data_forms_no_square_matrix():
+    x = jax.ShapeDtypeStruct((200, 100_000), "float32")
+    for function in (jspca.solve, jax.grad(lambda x: jspca.solve(x).scale)):
+        assert "100000x100000" not in jax.jit(function).lower(x).as_text()
+
+
+@pytest.mark.parametrize("p", [3, 40])
+@pytest.mark.parametrize(
+    "function",
+    [
+        jspca.solve,
+        lambda x: jspca.solve(x, method="weiszfeld"),
+        lambda x: jspca.solve_batch(jnp.stack([x, x])),
+        jax.grad(lambda x: jspca.solve(x).scale),
+        lambda x: jax.vmap(jspca.infer)(x[None], jspca.solve_batch(x[None])),
+        jspca.spatial_median,
+    ],
+    ids=["solve", "weiszfeld", "solve_batch", "grad", "infer", "spatial_median"],
+)
+def test_float32_lowers_for_cuda(function, p):
+    # Float64 is enabled here, so any stray promotion would show.
+    assert_ready_for_cuda(function, jax.ShapeDtypeStruct((50, p), "float32"))
+
+
+def test_sharded_rows_and_replicates():
+    assert finish(start_python(DATA.parent / "core" / "on_two_devices.py")).strip() == "ok"

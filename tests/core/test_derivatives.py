@@ -1,0 +1,98 @@
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import plain_scores, spiked
+
+import jspca
+
+
+def _symmetric(lam):
+    """Rows closed under the tail's sign changes and swap, so its eigenvalues are exactly equal."""
+    base = spiked(3, n=3, sd=(1, 1, 1)) * [lam, 1, 1]
+    signs = np.array([(1, *s) for s in itertools.product([1, -1], repeat=2)])
+    return np.concatenate([rows * sign for rows in (base, base[:, [0, 2, 1]]) for sign in signs])
+
+
+HEAVY = np.r_[30.0, np.ones(23)]
+# Each has 24 rows, with whether it is identified and whether it lies on a row.
+REGIMES = {
+    "smooth": (spiked(n=24), np.ones(24), True, False),
+    "on a row": (spiked(2, n=24), HEAVY, True, True),
+    "below": (spiked(4, n=24, sd=(1.1, 1, 1)), np.ones(24), False, False),
+    "smooth, equal tail": (_symmetric(4), np.ones(24), True, False),
+    "below, equal tail": (_symmetric(0.85), np.ones(24), False, False),
+}
+
+
+@jax.jit
+def outputs(x, weights):
+    fit = jspca.solve(x, weights=weights, tol=1e-14)
+    centre = jspca.spatial_median(x, weights)
+    return jnp.concatenate([fit.v, fit.direction, jnp.array([fit.scale, fit.objective]), centre])
+
+
+forward, reverse = (jax.jit(mode(outputs, (0, 1))) for mode in (jax.jacfwd, jax.jacrev))
+
+
+@pytest.mark.parametrize("name", REGIMES)
+def test_derivatives_match_finite_differences(name):
+    x, weights, identified, on_row = REGIMES[name]
+    fit = jspca.solve(x, weights=weights)
+    assert (fit.identified, (np.abs(x) == np.abs(fit.v)).all(axis=1).any()) == (identified, on_row)
+    rng, h = np.random.default_rng(0), 1e-4
+    for dx, dw in ((rng.normal(size=x.shape), 0 * weights), (0 * x, rng.normal(size=24))):
+        expected = (
+            outputs(x + h * dx, weights + h * dw) - outputs(x - h * dx, weights - h * dw)
+        ) / (2 * h)
+        for jacobian in (forward, reverse):
+            by_data, by_weights = jacobian(x, weights)
+            actual = np.tensordot(by_data, dx, 2) + by_weights @ dw
+            np.testing.assert_allclose(actual, expected, atol=1e-5)
+            assert identified or (not actual[:3].any() and actual[3:6].any())
+
+
+def test_gradients_compose_with_vmap_and_batches():
+    xs, weights = (np.array([case[k] for case in REGIMES.values()]) for k in (0, 1))
+    expected = np.array([reverse(x, w)[0][6] for x, w in zip(xs, weights, strict=True)])
+    mapped = jax.vmap(jax.grad(lambda x, w: jspca.solve(x, weights=w).scale))(xs, weights)
+    batched = jax.grad(lambda xs: jspca.solve_batch(xs, weights=weights, chunk_size=2).scale.sum())
+    np.testing.assert_allclose(mapped, expected, atol=1e-8)
+    np.testing.assert_allclose(batched(xs), expected, atol=1e-8)
+
+
+def test_second_derivatives():
+    x = spiked(n=24)
+    slope = jax.jit(jax.grad(lambda lam: jspca.solve(x * jnp.array([lam, 1, 1]), tol=1e-14).scale))
+    expected = (slope(1 + 1e-5) - slope(1 - 1e-5)) / 2e-5
+    assert jax.jacfwd(slope)(1.0) == pytest.approx(expected, abs=1e-6)
+
+
+def test_awkward_rows_leave_gradients_finite_and_right():
+    gradient = jax.jit(jax.grad(lambda x: jspca.solve(x).scale))
+    x = spiked(n=24)
+    x[0], x[1] = 0, [0, 1e9, 0]
+    expected = gradient(x)
+    x[1, 1] = 1e17
+    for unit in (1e-20, 1, 1e20):
+        np.testing.assert_allclose(gradient((x * unit).astype("float32")), expected, atol=1e-4)
+    assert not gradient(0 * x).any()
+
+
+def test_influence_is_minus_inverse_m_times_the_score():
+    x = spiked(n=24)
+    v = np.asarray(jspca.solve(x).v)
+    expected = -np.linalg.solve(jspca.hessian(v, x), plain_scores(v, x).T).T
+    result = jspca.influence(x)
+    np.testing.assert_allclose(result.v, expected, atol=1e-7)
+    np.testing.assert_allclose(result.scale, expected @ v / np.linalg.norm(v), atol=1e-7)
+
+
+@pytest.mark.parametrize("point", [[0, 0, 0], [2, 0.5, -1], [1e-9, 0, 0], [300, 1, 1]])
+def test_analytic_m_matches_autodiff(point):
+    x, v = spiked() / spiked(1, sd=[1]), np.array(point, float)
+    x[0], x[1] = 0, [1e30, 1e30, 0]
+    automatic = jax.hessian(jspca.objective)(v, x)
+    assert np.linalg.norm(jspca.hessian(v, x) - automatic) < 1e-10 * np.linalg.norm(automatic)

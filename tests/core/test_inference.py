@@ -1,0 +1,123 @@
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+from support import plain_scores, spiked
+
+import jspca
+from jspca import Regime
+from jspca._core.inference import _chi_square_quantile
+
+
+def _infer(x, **options):
+    return jspca.infer(x, jspca.solve(x, weights=options.get("weights")), **options)
+
+
+@jax.jit
+def _fit_and_infer(xs):
+    fits = jspca.solve_batch(xs)
+    return fits, jax.vmap(jspca.infer)(xs, fits)
+
+
+def _replicates(lam, p, df):
+    rng = np.random.default_rng(1)
+    xs = rng.normal(size=(2000, 500, p)) * np.where(np.arange(p) == 0, lam, 1)
+    return _fit_and_infer(xs / np.sqrt(rng.chisquare(df, (2000, 500, 1)) / df) if df else xs)
+
+
+@pytest.mark.parametrize("model", [(4, 3, None), (4, 3, 1), (10, 10, 3), (2, 10, 3)])
+def test_coverage(model):
+    fits, result = _replicates(*model)
+    assert 0.93 <= np.mean(np.arccos(np.abs(fits.direction[:, 0])) <= result.cone_angle) <= 0.97
+    psi, (low, high) = jspca.theory.population(*model).psi, result.scale_interval.T
+    if psi > 0:
+        assert 0.93 <= np.mean((low <= psi) & (psi <= high)) <= 0.97
+    else:
+        assert (result.regime == Regime.BELOW_THRESHOLD).all() and not low.any()
+
+
+def test_size_of_the_threshold_test():
+    _, result = _replicates(jspca.theory.threshold(3), 3, None)
+    assert 0.03 <= np.mean(result.p_value < 0.05) <= 0.08
+
+
+def test_sandwich_and_its_split():
+    x = spiked() * [1, 1.5, 1] + 0.5
+    v = np.asarray(jspca.solve(x).v)
+    bread, scores = np.linalg.inv(jax.hessian(jspca.objective)(v, x)), plain_scores(v, x)
+    covariance = bread @ scores.T @ scores @ bread / len(x) ** 2
+    across = np.eye(3) - np.outer(v, v) / (v @ v)
+    result = _infer(x, level=0.9)
+    assert result.regime == Regime.SMOOTH
+    np.testing.assert_allclose(result.covariance, covariance, atol=1e-10)
+    np.testing.assert_allclose(
+        result.direction_covariance, across @ covariance @ across / (v @ v), atol=1e-10
+    )
+    error = np.sqrt(v @ covariance @ v / (v @ v))
+    np.testing.assert_allclose(
+        result.scale_interval, stats.norm.interval(0.9, np.linalg.norm(v), error)
+    )
+
+
+def test_weights_count_as_copies():
+    counts = np.arange(60) % 3
+    for a, b in zip(
+        _infer(spiked(), weights=counts), _infer(np.repeat(spiked(), counts, axis=0)), strict=True
+    ):
+        np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-12)
+
+
+def test_fact_8_estimating_the_centre_is_free():
+    def change(x):
+        return jspca.solve(x - jspca.spatial_median(x)).v - jspca.solve(x).v
+
+    xs = np.random.default_rng(0).normal(size=(20, 5000, 3)) * [4, 1, 1]
+    limit = np.sqrt(np.diag(jspca.theory.covariance(4, 3)) / 5000)
+    assert (np.std(jax.jit(jax.vmap(change))(xs), axis=0) < 0.15 * limit).all()
+
+
+@pytest.mark.parametrize("n", [100, 101])
+def test_one_column_gives_the_sign_tests_interval(n):
+    result = _infer(np.arange(1.0, n + 1)[:, None])
+    assert result.regime == Regime.KINKED and result.cone_angle == 0 and result.p_value == 0
+    np.testing.assert_allclose(result.scale_interval, [41, n - 40], atol=1e-6)
+
+
+def test_degenerate_samples_give_no_nan():
+    repeated, tied = spiked(), np.tile(np.eye(3), (20, 1))
+    repeated[:40] = [3, 1, 0]
+    for x, regime in (
+        (repeated, Regime.KINKED),
+        (spiked()[:, :1] * [1, 2, 3], Regime.KINKED),
+        (tied, Regime.BELOW_THRESHOLD),
+        (0 * tied, Regime.BELOW_THRESHOLD),
+    ):
+        result = _infer(x)
+        assert result.regime == regime
+        assert not any(np.isnan(field).any() for field in result)
+    assert _infer(tied).cone_angle == pytest.approx(np.pi / 2)
+    np.testing.assert_allclose(_infer(repeated).scale_interval, [10**0.5] * 2)
+
+
+def test_invalid_input_is_labelled():
+    result = _infer(spiked() * np.nan)
+    assert (result.regime, result.status) == (Regime.INVALID, jspca.Status.NONFINITE_INPUT)
+    with pytest.raises(ValueError, match="level"):
+        _infer(spiked(), level=95)
+
+
+def test_chi_square_quantiles():
+    level, df = np.meshgrid([0.05, 0.5, 0.95, 0.9999], [1, 1.7, 9, 900])
+    np.testing.assert_allclose(
+        _chi_square_quantile(level, df), stats.chi2.ppf(level, df), rtol=1e-8
+    )
+
+
+@pytest.mark.parametrize("weights", [None, np.full(400, 4)])
+def test_bootstrap_agrees_with_the_sandwich(weights):
+    # The two largest loadings are nearly opposite, so the sign convention alone would flip.
+    x = spiked(n=400) @ np.array([[1, -1, 0], [1, 1, 0], [0, 0, 2**0.5]])
+    fits = jspca.bootstrap(jax.random.key(0), x, 500, weights=weights)
+    assert fits.converged.all() and (fits.direction @ jspca.solve(x).direction > 0.9).all()
+    expected = np.sqrt(np.diag(_infer(x, weights=weights).covariance))
+    np.testing.assert_allclose(fits.v.std(axis=0), expected, rtol=0.2)

@@ -1,0 +1,138 @@
+"""Dtypes, units, outliers and bad input."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from support import finish, spiked, start_python
+
+import jspca
+from jspca import Status
+
+X = spiked()
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e-20, 1e20, 1e36])
+def test_units_do_not_matter_in_float32(unit):
+    x, scaled = X.astype("float32"), (X * unit).astype("float32")
+    fit = jspca.solve(scaled)
+    assert fit.converged
+    v = np.asarray(jspca.solve(x).v)
+    np.testing.assert_allclose(fit.v / unit, v, atol=1e-4)
+    np.testing.assert_allclose(
+        jspca.spatial_median(scaled) / unit, jspca.spatial_median(x), atol=1e-4
+    )
+    np.testing.assert_allclose(jspca.sign_covariance(scaled), jspca.sign_covariance(x), atol=1e-6)
+    np.testing.assert_allclose(jspca.weiszfeld_map(fit.v, scaled) / unit, v, atol=1e-4)
+    np.testing.assert_allclose(jspca.hessian(fit.v, scaled), jspca.hessian(v, x), atol=1e-3)
+
+
+@pytest.mark.parametrize("p", [3, 30])
+@pytest.mark.parametrize(
+    ("dtype", "far"), [("float32", 1e12), ("float32", 3e38), ("float64", 1.7e308)]
+)
+def test_an_outliers_distance_does_not_matter(dtype, far, p):
+    x = spiked(sd=[5 * p**0.5] + [1] * (p - 1))
+    near, distant = x.copy(), x.copy()
+    near[:5, :2], distant[:5, :2] = 1e9, far
+    distant = distant.astype(dtype)
+    fit, expected = jspca.solve(distant), jspca.solve(near)
+    assert fit.converged
+    np.testing.assert_allclose(fit.v, expected.v, atol=1e-4 * expected.scale)
+    assert jspca.objective(fit.v, distant) == pytest.approx(expected.objective, rel=1e-4)
+    if p == 3:
+        np.testing.assert_allclose(
+            jspca.spatial_median(distant), jspca.spatial_median(near), atol=1e-4
+        )
+
+
+def test_integers_and_half_precision_are_promoted():
+    whole = np.round(3 * X)
+    np.testing.assert_array_equal(jspca.solve(whole.astype(int)).v, jspca.solve(whole).v)
+    assert jspca.solve(jnp.asarray(whole, jnp.bfloat16)).v.dtype == np.float32
+
+
+def test_a_large_numpy_array_is_read_whole():
+    x = spiked(n=140_000, sd=[20] + [1] * 30)
+    fit = jspca.solve(np.asfortranarray(x))
+    assert jspca.residual(fit.v, jnp.asarray(x)) < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "words"),
+    [
+        ({"x": X[0]}, ValueError, r"shape \(n, p\)"),
+        ({"x": X[None]}, ValueError, "solve_batch"),
+        ({"x": X[:0]}, ValueError, "no rows"),
+        ({"x": X[:, :0]}, ValueError, "no columns"),
+        ({"x": X + 0j}, TypeError, "complex"),
+        ({"x": [["a"]]}, TypeError, "numbers"),
+        ({"x": [[1, 2], [3]]}, TypeError, "rectangular"),
+        ({"x": np.ma.masked_greater(X, 1)}, ValueError, "masked"),
+        ({"x": X, "method": "newton"}, ValueError, "unknown method 'newton'"),
+        ({"x": X, "weights": [1, 2]}, ValueError, "weights must have shape"),
+        ({"x": X, "init": [1, 2]}, ValueError, "init must have shape"),
+        ({"x": X, "tol": -1}, ValueError, "tol"),
+        ({"x": X, "tol": np.nan}, ValueError, "tol"),
+        ({"x": X, "max_iter": 2.5}, ValueError, "max_iter"),
+    ],
+)
+def test_errors_name_the_cause(arguments, error, words):
+    with pytest.raises(error, match=words):
+        jspca.solve(**arguments)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_data_that_float32_would_destroy_is_refused(unit):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="outside the range of float32"):
+        jspca.solve(X * unit)
+
+
+@pytest.mark.parametrize("method", ["accelerated", "weiszfeld", "lbfgs"])
+def test_a_bad_replicate_gets_its_status_alone(method):
+    xs, weights = np.tile(X, (6, 1, 1)), np.ones((6, len(X)))
+    xs[1, 0, 0], xs[2, 5, 1] = np.nan, -np.inf
+    weights[3, 0], weights[4], weights[5, 0] = -1, 0, np.inf
+    fits = jspca.solve_batch(xs, weights=weights, method=method)
+    bad = Status.NONFINITE_INPUT
+    assert fits.status.tolist() == [0, bad, bad, Status.NEGATIVE_WEIGHT, Status.ZERO_WEIGHTS, bad]
+    assert fits.converged.tolist() == [True] + [False] * 5
+    assert np.isnan(fits.v[1:]).all() and not fits.identified[1:].any()
+    np.testing.assert_allclose(fits.v[0], jspca.solve(X).v, atol=1e-6)
+
+
+def test_functions_without_a_status_raise_or_under_jit_give_nan():
+    bad = X.copy()
+    bad[0, 0] = np.inf
+    for function in (jspca.sign_covariance, jspca.spatial_median, jspca.radius):
+        with pytest.raises(ValueError, match="NaN or infinity"):
+            function(bad)
+        assert np.isnan(jax.jit(function)(bad)).all()
+    with pytest.raises(ValueError, match="negative"):
+        jspca.objective(X[0], X, -np.ones(len(X)))
+    assert jspca.spatial_median(bad, return_status=True)[1] == Status.NONFINITE_INPUT
+
+
+@pytest.mark.parametrize("sd", [(4, 1, 1), (1, 1, 1)])
+def test_the_step_limit_is_reported(sd):
+    fit = jspca.solve(spiked(sd=sd), max_iter=1)
+    assert fit.status == Status.MAX_ITER and fit.n_iter == 1 and not fit.converged
+
+
+def test_an_unreachable_tolerance_stalls_quickly():
+    fit = jspca.solve(X.astype("float32"), tol=1e-12)
+    assert fit.status == Status.STALLED and fit.n_iter < 60
+    np.testing.assert_allclose(fit.v, jspca.solve(X).v, atol=1e-4)
+
+
+def test_an_exact_tie_at_one_half_is_the_origin():
+    assert not jspca.solve([[3.0, 4.0], [-8.0, 6.0]]).identified
+
+
+def test_import_is_light_and_changes_no_setting():
+    script = (
+        "import sys, jax; before = dict(jax.config.values); import jspca;"
+        "assert before == jax.config.values;"
+        "print(sorted({'sklearn', 'pandas', 'matplotlib', 'optax', 'scipy.special'} & set(sys.modules)))"
+    )
+    assert finish(start_python("-c", script)).strip() == "[]"

@@ -1,0 +1,66 @@
+"""Algorithm 1, L-BFGS and the recorded path."""
+
+import numpy as np
+import pytest
+from scipy import optimize
+from support import SAMPLES, distance, plain_objective, plain_scores, spiked
+
+import jspca
+
+# Padding with weight zero lets every three-column sample share one compiled program.
+THREE_COLUMNS = [s for s in SAMPLES if len(s["x"][0]) == 3]
+
+
+@pytest.mark.parametrize(("method", "accuracy"), [("lbfgs", 1e-6), ("weiszfeld", 1e-5)])
+@pytest.mark.parametrize("case", THREE_COLUMNS, ids=lambda case: case["name"])
+def test_other_methods_on_the_reference_samples(case, method, accuracy):
+    rows = len(case["x"])
+    x = np.pad(np.array(case["x"], float), ((0, 66 - rows), (0, 0)))
+    fit = jspca.solve(x, weights=np.arange(66) < rows, method=method)
+    if method == "weiszfeld" and case["name"] == "PCA points the wrong way":
+        assert fit.status == jspca.Status.FALSE_ORIGIN
+    else:
+        assert fit.converged
+        assert distance(fit.v, case["v"]) <= accuracy * np.linalg.norm(case["v"])
+
+
+def test_algorithm_1_takes_the_printed_steps():
+    x, delta = spiked() + 0.3, 1e-4
+    iterates = [np.linalg.eigh(np.cov(x.T))[1][:, -1]]
+    while len(iterates) < 2 or np.subtract(*(plain_objective(v, x) for v in iterates[-2:])) > delta:
+        v = iterates[-1]
+        imbalance = np.linalg.norm(v + x, axis=1) / np.linalg.norm(v - x, axis=1)
+        iterates.append(v - plain_scores(v, x).mean(axis=0) / np.mean(imbalance + 1 / imbalance))
+    axis = iterates[-1] / np.linalg.norm(iterates[-1])
+    length = optimize.brentq(lambda t: plain_scores(t * axis, x).mean(axis=0) @ axis, 0.1, 10)
+
+    path = jspca.history(x, method="weiszfeld", tol=delta)
+    assert path.solution.n_iter == len(iterates) - 1
+    expected = [*iterates, length * axis]
+    assert max(distance(a, b) for a, b in zip(path.v, expected, strict=True)) < 1e-10
+    assert distance(path.solution.v, length * axis) < 1e-10
+    np.testing.assert_allclose(path.objective, [plain_objective(v, x) for v in expected])
+
+
+@pytest.mark.parametrize("method", ["accelerated", "weiszfeld", "lbfgs"])
+def test_a_start_on_a_repeated_row_is_left(method):
+    x = spiked()
+    x[:3] = [6, 1, 0]
+    fit = jspca.solve(x, method=method, init=x[0])
+    assert fit.converged
+    assert distance(fit.v, jspca.solve(x).v) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["accelerated", "lbfgs"])
+def test_history_descends_to_the_fit(method):
+    path = jspca.history(spiked(), method=method)
+    assert len(path.v) == path.solution.n_iter + 1
+    assert np.diff(path.objective).max() < 1e-12
+    assert path.residual[-1] < 1e-9 < path.residual[0]
+    assert distance(path.v[-1], path.solution.v) < 1e-12
+
+
+def test_history_below_the_threshold_is_the_origin():
+    path = jspca.history(spiked(sd=(1, 1, 1)))
+    assert path.v.tolist() == [[0, 0, 0]]
+    assert path.objective.tolist() == [0]
