@@ -38,7 +38,8 @@ def compare(shape: tuple[int, ...], lam: float, df: int | None) -> None:
     for name, time in times.items():
         errors = np.minimum(*(np.linalg.norm(fits[name] + s * exact.v, axis=1) for s in (1, -1)))
         print(
-            f"  {name:14} {time / shape[0] * 1e6:10.1f} us a fit {times['JAX baseline'] / time:7.1f}x"
+            f"  {name:14} {time / shape[0] * 1e6:10.1f} us a fit"
+            f" {times['JAX baseline'] / time:7.1f}x"
             f"   error in v: median {np.median(errors):.0e}, worst {errors.max():.0e}"
             + (f"   compile {max(first[name] - time, 0):.1f} s" if name in first else ""),
             flush=True,

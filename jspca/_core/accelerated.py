@@ -6,7 +6,7 @@ from jax import Array
 from jspca._core import polar
 from jspca._core.descent import descend, verdict
 from jspca._core.eigenvector import Eigenpair, exceeds_half, sign_eigenpair
-from jspca._core.numerics import binary_exponent
+from jspca._core.numerics import binary_exponent, where
 from jspca._core.rows import Rows
 from jspca._core.solution import Fit, Stopping
 
@@ -26,7 +26,7 @@ def choose_start(rows: Rows, default: Array, init: Array | None) -> Array:
         return default
     point = polar.to_point(rows, init)
     usable = exceeds_half(rows.mean(rows.cosines(point[1:]) ** 2))
-    return jnp.where(usable, polar.move(point, jnp.zeros_like(point)), default)
+    return where(usable, polar.move(point, jnp.zeros_like(point)), default)
 
 
 def or_origin(fit: Fit, pair: Eigenpair, stopping: Stopping) -> Fit:
@@ -34,13 +34,13 @@ def or_origin(fit: Fit, pair: Eigenpair, stopping: Stopping) -> Fit:
     identified = exceeds_half(pair.value)
     status = verdict(pair.residual, pair.n_iter, stopping)
     return Fit(
-        v=jnp.where(identified, fit.v, 0),
-        direction=jnp.where(identified, fit.direction, pair.vector),
-        objective=jnp.where(identified, fit.objective, 0),
-        residual=jnp.where(identified, fit.residual, pair.residual),
-        n_iter=jnp.where(identified, fit.n_iter, pair.n_iter),
-        status=jnp.where(identified, fit.status, status),
-        path=None if fit.path is None else jnp.where(identified, fit.path, jnp.nan),
+        v=where(identified, fit.v, 0),
+        direction=where(identified, fit.direction, pair.vector),
+        objective=where(identified, fit.objective, 0),
+        residual=where(identified, fit.residual, pair.residual),
+        n_iter=where(identified, fit.n_iter, pair.n_iter),
+        status=where(identified, fit.status, status),
+        path=None if fit.path is None else where(identified, fit.path, jnp.nan),
     )
 
 
@@ -48,7 +48,7 @@ def accelerated(rows: Rows, init: Array | None, stopping: Stopping, capacity: in
     """Minimise f by the safeguarded quasi-Newton iteration."""
     pair = sign_eigenpair(rows, stopping.tol, stopping.max_iter)
     identified = exceeds_half(pair.value)
-    length = jnp.where(identified, _guess_length(rows, pair.value), 1)
+    length = where(identified, _guess_length(rows, pair.value), 1)
     start = choose_start(rows, polar.join(length, pair.vector), init)
     last, n_iter, status, path = descend(
         polar.problem(rows, stopping.tol), start, stopping, identified, capacity

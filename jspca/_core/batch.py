@@ -31,6 +31,11 @@ def chunk_size(device: Any, n: int, p: int, itemsize: int) -> int:
     return max(1, memory // 4 // (_WORKING_COPIES * footprint))
 
 
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros((), bool)
+
+
 def _chunk_starts(count: int, size: int, multiple: int = 1) -> np.ndarray:
     """Cover `count` replicates. The last chunks overlap, so that one shape is compiled."""
     chunks = -(-count // (size * multiple)) * multiple
@@ -57,7 +62,7 @@ def map_in_chunks(fit: functools.partial[T], count: int, size: int | None, data:
         size = chunk_size(device, n, p, data.dtype.itemsize)
     size = min(as_count(size, "chunk_size"), count)
     # Inside `jit` even concrete arrays give traced results, which must stay on this thread.
-    traced = is_traced(fit.args, jax.device_put(0))
+    traced = is_traced(fit.args, _probe())
     one_cpu = not traced and device.platform == "cpu" and len(data.devices()) == 1
     threads = min(cpu_count(), -(-count // size)) if one_cpu else 1
     shares = np.split(_chunk_starts(count, size, threads), threads)

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jspca._core.numerics import where
+
 T = TypeVar("T")
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """Choose between two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
 
 
 @custom_vmap
@@ -37,16 +39,6 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
         lambda: select(condition, compute(), otherwise),
         lambda: varying_like(otherwise, condition),
     )
-
-
-def materialise(compute: Callable[[], Array]) -> Array:
-    """Compute an array once, and keep XLA from repeating the work inside each of its users.
-
-    The CPU compiler drops an `optimization_barrier` before it fuses, but it cannot fuse across
-    a branch.
-    """
-    always = lax.optimization_barrier(jnp.array(True))
-    return lax.cond(always, compute, lambda: varying_like(jnp.zeros_like(compute()), compute()))
 
 
 def varying_like(tree: T, like: Any) -> T:

@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jspca._core import formulas
 from jspca._core.inputs import mean_one
-from jspca._core.numerics import dot, epsilon, inner, normalise, ratio, weighted_mean
+from jspca._core.numerics import dot, epsilon, inner, normalise, ratio, weighted_mean, where
 from jspca._core.solution import Solution
 
 Data = tuple[Array, Array | None]  # the rows and their raw weights
@@ -35,14 +35,15 @@ def root_tangent(
     def invert(apply: Callable[[Array], Array], right: Array) -> Array:
         size = formulas.size_of(right)
         with jax.numpy_dtype_promotion("standard"):
-            return cg(apply, right / size, tol=4 * eps, maxiter=10 * len(root) + 20)[0] * size
+            limits: Any = {"tol": np.asarray(4 * eps, root.dtype), "atol": np.zeros((), root.dtype)}
+            return cg(apply, right / size, maxiter=10 * len(root) + 20, **limits)[0] * size
 
     return -lax.custom_linear_solve(jacobian, push, invert, symmetric=True)
 
 
 def mean_where(marked: Array, rows: Array, weights: Array | None) -> Array:
     """Return the weighted mean of the marked rows, or zero if there are none."""
-    total = weighted_mean(jnp.where(marked[:, None], rows, 0), weights)
+    total = weighted_mean(where(marked[:, None], rows, 0), weights)
     return ratio(total, weighted_mean(marked.astype(rows.dtype), weights))
 
 
@@ -72,14 +73,14 @@ def solution_tangent(solution: Solution, data: Data, tangents: Data) -> Solution
         image = weighted_mean(dot(signs, y)[:, None] * signs, weights)
         # Its roots are S's unit eigenvectors. Unlike `eigh`, it ignores ties in the tail.
         eigenvector = inner(y, image) * y - image
-        return jnp.where(identified, jnp.where(on_row, pinned, stationary), eigenvector)
+        return where(identified, where(on_row, pinned, stationary), eigenvector)
 
     def outputs(y: Array, data: Data) -> tuple[Array, ...]:
-        v = jnp.where(identified, y * unit, 0)
-        scale = jnp.where(identified, jnp.sqrt(inner(y, y)) * unit, 0)
+        v = where(identified, y * unit, 0)
+        scale = where(identified, jnp.sqrt(inner(y, y)) * unit, 0)
         return v, normalise(y), scale, formulas.objective(v, data[0], mean_one(data[1]))
 
-    y = jnp.where(identified, solution.v * (1 / unit), solution.direction)
+    y = where(identified, solution.v * (1 / unit), solution.direction)
     moved = root_tangent(equation, y, data, tangents)
     _, (v, direction, scale, objective) = jax.jvp(outputs, (y, data), (moved, tangents))
     zero = Solution(*map(no_tangent, solution))

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jspca._core.control import iterate, select, when
-from jspca._core.numerics import epsilon, inner, ratio
+from jspca._core.numerics import clip, epsilon, inner, ratio, where
 from jspca._core.solution import Status, Stopping
 
 _MEMORY = 3
@@ -111,12 +111,12 @@ def _secant(step: Array, old: Probe, new: Probe) -> _Secant:
 
 def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -> _State:
     current = state.current
-    cautious = state.failures >= jnp.where(current.on_row, 1, 3)
-    step = jnp.where(cautious, current.weiszfeld_step, _quasi_newton_step(state))
+    cautious = state.failures >= where(current.on_row, 1, 3)
+    step = where(cautious, current.weiszfeld_step, _quasi_newton_step(state))
     length = _length(step)
-    within_reach = current.nearest_distance <= jnp.where(state.idle_steps > 0, 1, 2 * length)
+    within_reach = current.nearest_distance <= where(state.idle_steps > 0, 1, 2 * length)
     visit = within_reach & (current.nearest != state.visited) & ~current.on_row & ~state.fresh
-    point = jnp.where(state.fresh, current.point, problem.move(current.point, step))
+    point = where(state.fresh, current.point, problem.move(current.point, step))
     # Under vmap, finished replicates still run this body, and must not ask for costly work.
     point = when(running & visit, lambda: problem.nearest_point(current), point)
     trial = problem.probe(point, running & (state.slow_steps >= _SLOW_STEPS), state.wide)
@@ -124,7 +124,7 @@ def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -
     # Close to the minimum, values differ by less than their rounding, so slopes decide.
     rise = problem.rise(current, trial)
     noise = 64 * epsilon(rise)
-    downhill = jnp.where(
+    downhill = where(
         visit,
         trial.residual < current.residual,
         inner(step, current.gradient + trial.gradient) < 0,
@@ -136,26 +136,26 @@ def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -
     memory = (_secant(step, current, trial), *state.memory[:-1])
     memory = select(ordinary, memory, state.memory)
     forget = state.fresh | (state.failures >= 3)
-    memory = tuple(s._replace(weight=jnp.where(forget, 0, s.weight)) for s in memory)
-    radius = jnp.where(accept, jnp.maximum(state.radius, 3 * length), length / 2)
+    memory = tuple(s._replace(weight=where(forget, 0, s.weight)) for s in memory)
+    radius = where(accept, jnp.maximum(state.radius, 3 * length), length / 2)
     progress = accept & ((rise < -noise) | (trial.residual < 0.9 * state.best_residual))
-    idle_steps = jnp.where(progress | state.fresh, 0, state.idle_steps + 1)
+    idle_steps = where(progress | state.fresh, 0, state.idle_steps + 1)
     quick = state.fresh | (accept & (trial.residual <= current.residual / 2))
     current = select(accept, trial, current)
     # A stall far from the tolerance means that rows too close to resolve surround the point.
     blurred = current.residual > rounding_floor(rise.dtype)
     widen = (idle_steps >= _PATIENCE) & blurred & ~state.wide
-    radius = jnp.clip(jnp.where(ordinary, radius, state.radius), epsilon(rise), _LARGEST_RADIUS)
+    radius = clip(where(ordinary, radius, state.radius), epsilon(rise), _LARGEST_RADIUS)
     return _State(
         current=current,
         memory=memory,
         radius=radius,
         fresh=widen,
         wide=state.wide | widen,
-        visited=jnp.where(visit, state.current.nearest, state.visited),
-        failures=jnp.where(accept, 0, state.failures + ordinary.astype(jnp.int32)),
+        visited=where(visit, state.current.nearest, state.visited),
+        failures=where(accept, 0, state.failures + ordinary.astype(jnp.int32)),
         slow_steps=state.slow_steps + (~quick).astype(jnp.int32),
-        idle_steps=jnp.where(widen, 0, idle_steps),
+        idle_steps=where(widen, 0, idle_steps),
         best_residual=jnp.minimum(state.best_residual, current.residual),
         n_iter=state.n_iter + 1,
     )
@@ -172,7 +172,7 @@ def descend(
     """Minimise from `start`, unless `wanted` is false. `capacity` asks for the path."""
 
     def running(state: _State) -> Array:
-        target = jnp.where(state.wide, stopping.acceptable, stopping.tol)
+        target = where(state.wide, stopping.acceptable, stopping.tol)
         unfinished = (state.current.residual > target) & (state.idle_steps < _PATIENCE)
         return wanted & (state.n_iter < stopping.max_iter) & (state.fresh | unfinished)
 
@@ -205,6 +205,6 @@ def descend(
 def verdict(residual: Array, n_iter: Array, stopping: Stopping) -> Array:
     """Return the `Status` of a loop that has ended."""
     exhausted = n_iter >= stopping.max_iter
-    converged = residual <= jnp.where(exhausted, stopping.tol, stopping.acceptable)
-    failure = jnp.where(exhausted, jnp.int32(Status.MAX_ITER), jnp.int32(Status.STALLED))
-    return jnp.where(converged, jnp.int32(Status.CONVERGED), failure)
+    converged = residual <= where(exhausted, stopping.tol, stopping.acceptable)
+    failure = where(exhausted, jnp.int32(Status.MAX_ITER), jnp.int32(Status.STALLED))
+    return where(converged, jnp.int32(Status.CONVERGED), failure)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jspca._core.control import iterate
-from jspca._core.numerics import epsilon, inner, ratio, scramble
+from jspca._core.numerics import epsilon, inner, ratio, scramble, where
 from jspca._core.rows import Rows
 
 
@@ -32,7 +32,7 @@ class _State(NamedTuple):
 
 def _unit(vector: Array, fallback: Array) -> Array:
     length = jnp.sqrt(inner(vector, vector))
-    return jnp.where(length > 0, vector * ratio(1, length), fallback)
+    return where(length > 0, vector * ratio(1, length), fallback)
 
 
 def _estimate(state: _State, tol: Array) -> Eigenpair:
@@ -74,11 +74,11 @@ def leading_eigenpair(
         gradient = image - quotient * vector
         bent = quotient * state.heading - state.heading_image
         curvature = inner(state.heading, bent)
-        curvature = jnp.where(curvature > 16 * epsilon(start) * quotient, curvature, 0)
+        curvature = where(curvature > 16 * epsilon(start) * quotient, curvature, 0)
         search = _unit(gradient - ratio(inner(gradient, bent), curvature) * state.heading, generic)
         search = search - inner(search, vector) * vector
         # What is left of a direction nearly parallel to the iterate is rounding error.
-        search = _unit(jnp.where(inner(search, search) > 1e-2, search, 0), jnp.zeros_like(search))
+        search = _unit(where(inner(search, search) > 1e-2, search, 0), jnp.zeros_like(search))
         search_image = apply(search)
         angle = jnp.arctan2(2 * inner(search, image), quotient - inner(search, search_image)) / 2
         cos, sin = jnp.cos(angle), jnp.sin(angle)
@@ -116,7 +116,10 @@ def sign_eigenpair(rows: Rows, tol: Array, max_iter: Array) -> Eigenpair:
     def enough(pair: Eigenpair) -> Array:
         # The free power step shrinks the error by about τ₀/φ, with τ₀ the mean tail eigenvalue.
         shrinkage = ratio(1 - pair.value, pair.value) / max(len(start) - 1, 1)
-        return exceeds_half(pair.value) & (pair.residual * shrinkage < 0.03)
+        # The start's length is read from 2φ − 1, so that must be roughly right as well.
+        error = pair.residual * shrinkage
+        rough = (error < 0.03) & (error * pair.residual < (2 * pair.value - 1) / 2)
+        return exceeds_half(pair.value) & rough
 
     def apply(vector: Array) -> Array:
         return rows.combine(rows.cosines(vector))

@@ -20,6 +20,7 @@ from jspca._core.numerics import (
     root,
     weighted_gram,
     weighted_mean,
+    where,
 )
 
 
@@ -31,6 +32,11 @@ def touching_radius(x: Array) -> float:
 def wide_radius(x: Array) -> float:
     """Return the relative distance within which rounding can blur a row's gradient."""
     return epsilon(x) ** 0.5
+
+
+def contact_radius(x: Array, wide: Array) -> Array:
+    """Choose between those two radii."""
+    return where(wide, jnp.asarray(wide_radius(x), x.dtype), touching_radius(x))
 
 
 class Pairs(NamedTuple):
@@ -50,14 +56,14 @@ def pair_up(v: Array, x: Array) -> Pairs:
     """Rescale every row together with v."""
     shrink = 1 / jnp.maximum(magnitude(x), magnitude(v))[:, None]
     # A zero row at v = 0 has no size to divide by.
-    shrink = jnp.where(jnp.any(x != 0, axis=1, keepdims=True) | jnp.any(v != 0), shrink, 1)
+    shrink = where(jnp.any(x != 0, axis=1, keepdims=True) | jnp.any(v != 0), shrink, 1)
     x, v = x * shrink, v * shrink
     return Pairs(x, v, root(inner(v - x, v - x)), root(inner(v + x, v + x)))
 
 
 def size_of(v: Array) -> Array:
     """Return the unit in which to measure a candidate v."""
-    return jnp.where(jnp.any(v != 0), magnitude(v), 1)
+    return where(jnp.any(v != 0), magnitude(v), 1)
 
 
 def objective_in(unit: Array, v: Array, x: Array, weights: Array | None) -> Array:
@@ -66,8 +72,8 @@ def objective_in(unit: Array, v: Array, x: Array, weights: Array | None) -> Arra
     y = v * (1 / unit)
     r = inner(pairs.x, pairs.x)
     excess = inner(y, y) * (2 * r + inner(pairs.v, pairs.v)) - 4 * dot(pairs.x, y) ** 2
-    distance = jnp.where(pairs.touching(touching_radius(x)), 0, pairs.minus * pairs.plus)
-    terms = jnp.where(r == 0, inner(y, y), ratio(excess, distance + r))
+    distance = where(pairs.touching(touching_radius(x)), 0, pairs.minus * pairs.plus)
+    terms = where(r == 0, inner(y, y), ratio(excess, distance + r))
     return weighted_mean(terms, weights)
 
 
@@ -89,9 +95,9 @@ def majorant(unit: Array, v: Array, x: Array, radius: float) -> Majorant:
     """Return the row terms from which T(v) and the gradient are built."""
     pairs = pair_up(v, x)
     touching = pairs.touching(radius)
-    inverse = ratio(1, jnp.where(touching, 0, pairs.minus * pairs.plus))
+    inverse = ratio(1, where(touching, 0, pairs.minus * pairs.plus))
     r = inner(pairs.x, pairs.x)
-    stiffness = jnp.where(r == 0, 1, (r + inner(pairs.v, pairs.v)) * inverse)
+    stiffness = where(r == 0, 1, (r + inner(pairs.v, pairs.v)) * inverse)
     pull = (2 * dot(pairs.x, v * (1 / unit)) * inverse)[:, None] * pairs.x
     return Majorant(stiffness, pull, touching)
 
@@ -128,7 +134,7 @@ def hessian_terms(v: Array, x: Array, weights: Array | None) -> tuple[Array, Arr
     pairs = pair_up(v, x)
     smooth = (~pairs.touching(touching_radius(x))).astype(x.dtype)
     weights = smooth if weights is None else smooth * weights
-    imbalance = jnp.where(pairs.plus == pairs.minus, 1, ratio(pairs.plus, pairs.minus))
+    imbalance = where(pairs.plus == pairs.minus, 1, ratio(pairs.plus, pairs.minus))
     inverse = ratio(1, imbalance)
     towards = (pairs.v - pairs.x) * ratio(1, pairs.minus)[:, None]
     away = (pairs.v + pairs.x) * ratio(1, pairs.plus)[:, None]

@@ -20,7 +20,17 @@ from jspca._core.inputs import (
     is_traced,
     mean_one,
 )
-from jspca._core.numerics import dot, epsilon, inner, normalise, ratio, weighted_gram, weighted_mean
+from jspca._core.numerics import (
+    clip,
+    dot,
+    epsilon,
+    inner,
+    normalise,
+    ratio,
+    weighted_gram,
+    weighted_mean,
+    where,
+)
 from jspca._core.ray import length_along
 from jspca._core.rows import prepare
 from jspca._core.sharding import with_automatic_axes
@@ -98,7 +108,7 @@ def _chi_square_quantile(level: Array, df: Array) -> Array:
 
     def refine(_: Array, half: Array) -> Array:
         slope = jnp.exp(shape * jnp.log(half) - half - gammaln(shape))
-        return half * jnp.exp(jnp.clip(ratio(level - gammainc(shape, half), slope), -2, 2))
+        return half * jnp.exp(clip(ratio(level - gammainc(shape, half), slope), -2, 2))
 
     return 2 * lax.fori_loop(0, 8, refine, guess)
 
@@ -109,7 +119,7 @@ def _cone_angle(covariance: Array, level: Array) -> Array:
     concentration = jnp.sum(ratio(covariance, trace) ** 2)
     df = jnp.maximum(ratio(1, concentration), 1)
     squared_sine = trace * _chi_square_quantile(level, df) / df
-    return jnp.arcsin(jnp.sqrt(jnp.clip(squared_sine, 0, 1)))
+    return jnp.arcsin(jnp.sqrt(clip(squared_sine, 0, 1)))
 
 
 def _threshold_test(signs: Array, weights: Array | None, count: Array) -> tuple[Array, Array]:
@@ -117,15 +127,15 @@ def _threshold_test(signs: Array, weights: Array | None, count: Array) -> tuple[
     values, vectors = eigh(weighted_gram(signs, weights))
     value = values[-1]
     error = jnp.sqrt(weighted_mean((dot(signs, vectors[:, -1]) ** 2 - value) ** 2, weights) / count)
-    certain = jnp.where(exceeds_half(value), 0, jnp.ones_like(value))
-    return value, jnp.where(error > 8 * epsilon(value), ndtr(ratio(0.5 - value, error)), certain)
+    certain = where(exceeds_half(value), 0, jnp.ones_like(value))
+    return value, where(error > 8 * epsilon(value), ndtr(ratio(0.5 - value, error)), certain)
 
 
 def _invert(matrix: Array) -> tuple[Array, Array]:
     """Return a symmetric matrix's inverse, and whether it is safely positive definite."""
     values, vectors = eigh(matrix)
     definite = values[0] > 256 * epsilon(matrix) * jnp.maximum(values[-1], 1)
-    return dot(vectors / jnp.where(definite, values, 1), vectors.T), definite
+    return dot(vectors / where(definite, values, 1), vectors.T), definite
 
 
 def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array) -> Inference:
@@ -142,9 +152,9 @@ def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array
     unit = formulas.size_of(v)
     scores, touching = formulas.half_scores(unit, v, x, formulas.touching_radius(x))
     limit = direction - 2 * dot(signs, direction)[:, None] * signs
-    scores = jnp.where(identified, scores * ratio(unit, scale), limit)
+    scores = where(identified, scores * ratio(unit, scale), limit)
     share = weighted_mean(touching.astype(x.dtype), weights)
-    shift = share + jnp.where(identified, 0, 2 * sign_eigenvalue - 1)
+    shift = share + where(identified, 0, 2 * sign_eigenvalue - 1)
     bread = formulas.hessian(v, x, weights) / 2 + shift * across
     meat = weighted_gram(scores, weights) / count
 
@@ -167,19 +177,19 @@ def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array
         return jnp.array([jnp.minimum(low, scale), jnp.maximum(high, scale)])
 
     interval = when(~smooth, invert_slope_test, jnp.maximum(scale + sides * scale_se, 0))
-    scale_se = jnp.where(smooth, scale_se, (interval[1] - interval[0]) / (2 * z))
-    lengthwise = jnp.where(along == 0, 0, scale_se**2 * along)
-    covariance = jnp.where(smooth, relative, direction_covariance) * scale * scale
-    covariance = covariance + jnp.where(smooth, 0, lengthwise)
+    scale_se = where(smooth, scale_se, (interval[1] - interval[0]) / (2 * z))
+    lengthwise = where(along == 0, 0, scale_se**2 * along)
+    covariance = where(smooth, relative, direction_covariance) * scale * scale
+    covariance = covariance + where(smooth, 0, lengthwise)
     unbounded = jnp.diag(jnp.full_like(v, jnp.inf))
 
     fault = input_status(raw_weights, x, v, level, ndtri(level))
     numbers = (
-        jnp.where(definite | ~identified, covariance, unbounded),
+        where(definite | ~identified, covariance, unbounded),
         scale_se,
         interval,
-        jnp.where(definite, direction_covariance, unbounded),
-        jnp.where(definite, _cone_angle(direction_covariance, level), jnp.pi / 2),
+        where(definite, direction_covariance, unbounded),
+        where(definite, _cone_angle(direction_covariance, level), jnp.pi / 2),
         sign_eigenvalue,
         p_value,
     )
@@ -188,8 +198,8 @@ def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array
         [jnp.int32(r) for r in (Regime.INVALID, Regime.SMOOTH, Regime.KINKED)],
         jnp.int32(Regime.BELOW_THRESHOLD),
     )
-    status = jnp.where(solution.converged, fault, solution.status)
-    return Inference._make([*(jnp.where(fault == 0, a, jnp.nan) for a in numbers), regime, status])
+    status = where(solution.converged, fault, solution.status)
+    return Inference._make([*(where(fault == 0, a, jnp.nan) for a in numbers), regime, status])
 
 
 @jax.jit

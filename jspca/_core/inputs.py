@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jspca._core.numerics import where
 from jspca._core.solution import Status
 from jspca._core.threads import cpu_count, on_all_cores
 
@@ -129,19 +130,19 @@ def input_status(weights: Array | None, *arrays: Array | None) -> Array:
     """Return the `Status` that names what is wrong with the values, or 0 if nothing is."""
     status = jnp.int32(Status.CONVERGED)
     if weights is not None:
-        status = jnp.where(jnp.any(weights > 0), status, jnp.int32(Status.ZERO_WEIGHTS))
-        status = jnp.where(jnp.any(weights < 0), jnp.int32(Status.NEGATIVE_WEIGHT), status)
+        status = where(jnp.any(weights > 0), status, jnp.int32(Status.ZERO_WEIGHTS))
+        status = where(jnp.any(weights < 0), jnp.int32(Status.NEGATIVE_WEIGHT), status)
     for array in (weights, *arrays):
         if array is not None:
             finite = jnp.all(jnp.isfinite(array))
-            status = jnp.where(finite, status, jnp.int32(Status.NONFINITE_INPUT))
+            status = where(finite, status, jnp.int32(Status.NONFINITE_INPUT))
     return status
 
 
 def require_valid(result: Array, status: Array) -> Array:
     """Raise for invalid input, or while tracing, where nothing can be raised, give NaN."""
     if is_traced(status):
-        return jnp.where(status == 0, result, jnp.nan)
+        return where(status == 0, result, jnp.nan)
     if status != 0:
         raise ValueError(Status(int(status)).message)
     return result

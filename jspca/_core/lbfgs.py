@@ -11,7 +11,7 @@ from jspca._core.accelerated import choose_start, or_origin
 from jspca._core.control import iterate, select
 from jspca._core.descent import verdict
 from jspca._core.eigenvector import exceeds_half, sign_eigenpair
-from jspca._core.numerics import normalise
+from jspca._core.numerics import normalise, where
 from jspca._core.ray import length_along
 from jspca._core.rows import Rows
 from jspca._core.solution import Fit, Stopping
@@ -36,7 +36,7 @@ def lbfgs(rows: Rows, init: Array | None, stopping: Stopping, capacity: int | No
     x, weights = rows.x, rows.weights
     pair = sign_eigenpair(rows, stopping.tol, stopping.max_iter)
     identified = exceeds_half(pair.value)
-    length = jnp.where(identified, length_along(rows, pair.vector), 1)
+    length = where(identified, length_along(rows, pair.vector), 1)
     start = choose_start(rows, polar.join(length, pair.vector), init)
     unit = length * rows.unit
 
@@ -63,7 +63,7 @@ def lbfgs(rows: Rows, init: Array | None, stopping: Stopping, capacity: int | No
             inner_state,
             *select(better, (v, residual), (state.best, state.residual)),
             jnp.minimum(level, state.value),
-            jnp.where(better | (level < state.value), 0, state.idle_steps + 1),
+            where(better | (level < state.value), 0, state.idle_steps + 1),
             state.n_iter + 1,
         )
 

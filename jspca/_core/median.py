@@ -9,17 +9,19 @@ from jax import Array, lax
 from jspca._core.control import when
 from jspca._core.derivatives import Data, mean_where, no_tangent, root_tangent
 from jspca._core.descent import Probe, Problem, descend
-from jspca._core.formulas import touching_radius, wide_radius
+from jspca._core.formulas import contact_radius
 from jspca._core.inputs import Input, as_data, as_weights, input_status, mean_one, require_valid
 from jspca._core.numerics import (
     dot,
     epsilon,
+    first_minimum,
     inner,
     norm,
     normalise,
     ratio,
     scramble,
     weighted_mean,
+    where,
 )
 from jspca._core.quantiles import median
 from jspca._core.sharding import with_automatic_axes
@@ -45,7 +47,7 @@ def _start_and_spread(x: Array, weights: Array | None) -> tuple[Array, Array]:
     distances = norm(x / 2 - start / 2)
     apart = (distances > 0).astype(x.dtype)
     spread = median(distances, apart if weights is None else apart * weights)
-    return start, jnp.where(jnp.isfinite(spread) & (spread > 0), spread, 1)
+    return start, where(jnp.isfinite(spread) & (spread > 0), spread, 1)
 
 
 def _problem(y: Array, weights: Array | None) -> Problem:
@@ -54,9 +56,9 @@ def _problem(y: Array, weights: Array | None) -> Problem:
 
     def probe(point: Array, find_nearest: Array, wide: Array) -> Probe:
         distances = jnp.sqrt(inner(y - point, y - point))
-        radius = jnp.where(wide, wide_radius(y), touching_radius(y)).astype(y.dtype)
+        radius = contact_radius(y, wide)
         touching = distances <= radius * (1 + jnp.sqrt(inner(point, point)))
-        inverses = ratio(1, jnp.where(touching, 0, distances))
+        inverses = ratio(1, where(touching, 0, distances))
         share = weighted_mean(touching.astype(y.dtype), weights)
         stiffness = weighted_mean(inverses, weights)
         pull = dot(inverses if weights is None else inverses * weights, y) / len(y)
@@ -65,7 +67,7 @@ def _problem(y: Array, weights: Array | None) -> Problem:
         residual = jnp.maximum(size - share, 0)
         gradient = gradient * ratio(residual, size)
         excess = ratio(inner(point, point) - 2 * dot(y, point), distances + lengths)
-        present = distances if weights is None else jnp.where(weights > 0, distances, jnp.inf)
+        present = distances if weights is None else where(weights > 0, distances, jnp.inf)
         return Probe(
             point=point,
             value=weighted_mean(excess, weights),
@@ -74,8 +76,8 @@ def _problem(y: Array, weights: Array | None) -> Problem:
             curvature=jnp.full_like(point, stiffness * (1 - 1 / len(point))),
             weiszfeld_step=-ratio(gradient, stiffness),
             on_row=share > 0,
-            nearest=jnp.argmin(present).astype(jnp.int32),
-            nearest_distance=jnp.where(find_nearest, jnp.min(present), jnp.inf),
+            nearest=first_minimum(present),
+            nearest_distance=where(find_nearest, jnp.min(present), jnp.inf),
         )
 
     return Problem(probe, jnp.add, lambda p: y[p.nearest], lambda old, new: new.value - old.value)
@@ -92,7 +94,7 @@ def _locate(data: Data, stopping: Stopping) -> tuple[Array, Array, Array]:
     y = normalise(offsets) * jnp.minimum(norm(offsets) / spread, 1 / epsilon(x))[:, None]
     last, _, status, _ = descend(_problem(y, weights), jnp.zeros_like(start), stopping, fault == 0)
     centre = when(last.on_row, lambda: x[last.nearest], start + 2 * (spread * last.point))
-    return jnp.where(fault == 0, centre, jnp.nan), spread, jnp.where(fault == 0, status, fault)
+    return where(fault == 0, centre, jnp.nan), spread, where(fault == 0, status, fault)
 
 
 @_locate.defjvp
@@ -105,7 +107,7 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
     def equation(y: Array, data: Data) -> Array:
         offsets, weights = (origin - data[0]) + unit * y, mean_one(data[1])
         stationary = weighted_mean(normalise(offsets), weights)
-        return jnp.where(on_row, mean_where(touching, offsets, weights) * (1 / unit), stationary)
+        return where(on_row, mean_where(touching, offsets, weights) * (1 / unit), stationary)
 
     moved = root_tangent(equation, (centre - origin) * (1 / unit), primals[0], tangents[0])
     return result, (moved * unit, no_tangent(spread), no_tangent(status))
@@ -114,7 +116,7 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
 @jax.jit
 def _compiled(x: Array, weights: Array | None, stopping: Stopping) -> tuple[Array, Array, Array]:
     centre, _, status = with_automatic_axes(_locate, x)((x, weights), stopping)
-    return centre, status, jnp.where(jnp.isnan(centre[0]), status, 0)
+    return centre, status, where(jnp.isnan(centre[0]), status, 0)
 
 
 @overload

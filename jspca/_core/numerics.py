@@ -1,7 +1,25 @@
 """Array primitives that stay finite, at full precision, across the floating-point range."""
 
+from typing import Any
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+
+
+def _typed(*values: Array | float) -> list[Any]:
+    dtype = jnp.result_type(*values)
+    return [np.asarray(value, dtype) if type(value) in (int, float) else value for value in values]
+
+
+def where(condition: Array, if_true: Array | float, if_false: Array | float) -> Array:
+    """Act as `jnp.where`, which with x64 enabled would put float64 constants in float32 code."""
+    return jnp.where(condition, *_typed(if_true, if_false))
+
+
+def clip(x: Array, low: float, high: float) -> Array:
+    """Act as `jnp.clip`, with the same care for constants."""
+    return jnp.clip(*_typed(x, low, high))
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -22,20 +40,20 @@ def epsilon(x: Array) -> float:
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """Divide, giving zero (with zero derivative) where the denominator is zero."""
     zero = denominator == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    return where(zero, 0, numerator / where(zero, 1, denominator))
 
 
 def root(squares: Array) -> Array:
     """Take a square root whose derivative at zero is zero."""
     zero = squares <= 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
+    return where(zero, 0, jnp.sqrt(where(zero, 1, squares)))
 
 
 def binary_exponent(x: Array) -> Array:
     """Return ⌊log₂|x|⌋, limited so that two to that power and its inverse are normal."""
     info = jnp.finfo(x.dtype)
     bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(x)), f"int{info.bits}")
-    return jnp.clip((bits >> info.nmant) + info.minexp - 1, info.minexp, -info.minexp)
+    return clip((bits >> info.nmant) + info.minexp - 1, info.minexp, -info.minexp)
 
 
 def power_of_two(exponent: Array, like: Array) -> Array:
@@ -63,6 +81,12 @@ def normalise(x: Array) -> Array:
     """Scale to unit length along the last axis. Zero stays zero."""
     scaled = x * (1 / magnitude(x))[..., None]
     return scaled * ratio(1, root(inner(scaled, scaled)))[..., None]
+
+
+def first_minimum(values: Array) -> Array:
+    """Act as `jnp.argmin`, by two plain reductions that a CPU can vectorise."""
+    positions = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.min(where(values == jnp.min(values), positions, len(values) - 1))
 
 
 def weighted_mean(values: Array, weights: Array | None) -> Array:

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jspca._core import formulas
 from jspca._core.control import select, when
 from jspca._core.descent import Probe, Problem
-from jspca._core.formulas import touching_radius, wide_radius
-from jspca._core.numerics import epsilon, inner, normalise, ratio
+from jspca._core.formulas import contact_radius
+from jspca._core.numerics import clip, epsilon, first_minimum, inner, normalise, ratio, where
 from jspca._core.rows import Rows
 
 
@@ -58,13 +58,13 @@ def _measure(rows: Rows, point: Array, cosines: Array, wide: Array | None) -> tu
     share = cost = jnp.zeros_like(length)
     nearest, nearest_distance = jnp.int32(0), share + jnp.inf
     if wide is not None:
-        radius = jnp.where(wide, wide_radius(rows.x), touching_radius(rows.x)).astype(point.dtype)
+        radius = contact_radius(rows.x, wide)
         touching = distances < 2 * radius
-        inverses = jnp.where(touching, 0, inverses)
+        inverses = where(touching, 0, inverses)
         share = rows.mean(touching.astype(point.dtype))
-        cost = jnp.where(wide, 2 * radius * share, 0)
-        present = jnp.where(rows.non_zero() > 0, distances, jnp.inf)
-        nearest, nearest_distance = jnp.argmin(present).astype(jnp.int32), jnp.min(present) / 2
+        cost = where(wide, 2 * radius * share, 0)
+        present = where(rows.non_zero() > 0, distances, jnp.inf)
+        nearest, nearest_distance = first_minimum(present), jnp.min(present) / 2
 
     far = z2 * inverses
     near_part, far_part = rows.mean(inverses), rows.mean(far)
@@ -112,7 +112,7 @@ def probe(rows: Rows, tol: Array, point: Array, exact: Array, wide: Array) -> Pr
 def move(point: Array, step: Array) -> Array:
     """Take a step in log length and direction."""
     info = jnp.finfo(point.dtype)
-    length = jnp.clip(point[0] * jnp.exp(step[0]), 16 * float(info.tiny), float(info.max) / 16)
+    length = clip(point[0] * jnp.exp(step[0]), 16 * float(info.tiny), float(info.max) / 16)
     direction = point[1:] + step[1:]
     return join(length, direction / jnp.sqrt(inner(direction, direction)))
 
@@ -125,7 +125,7 @@ def rise(old: Probe, new: Probe) -> Array:
 def nearest_row(rows: Rows, probe: Probe) -> Array:
     """Return the row closest to ±v, with the sign that faces v."""
     row = rows.row(probe.nearest)
-    return jnp.where(inner(row * (1 / rows.unit), probe.point[1:]) < 0, -row, row)
+    return where(inner(row * (1 / rows.unit), probe.point[1:]) < 0, -row, row)
 
 
 def minimiser(rows: Rows, last: Probe) -> Array:
@@ -154,9 +154,9 @@ def _radial_until_negative(probe: Probe) -> Probe:
     """
     keep = (probe.value <= 64 * epsilon(probe.value)) | (jnp.arange(len(probe.point)) == 0)
     return probe._replace(
-        gradient=jnp.where(keep, probe.gradient, 0),
-        weiszfeld_step=jnp.where(keep, probe.weiszfeld_step, 0),
-        nearest_distance=jnp.where(keep[1], probe.nearest_distance, jnp.inf),
+        gradient=where(keep, probe.gradient, 0),
+        weiszfeld_step=where(keep, probe.weiszfeld_step, 0),
+        nearest_distance=where(keep[1], probe.nearest_distance, jnp.inf),
     )
 
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jspca._core.numerics import epsilon
+from jspca._core.numerics import epsilon, where
 
 
 def quantile_bounds(values: Array, weights: Array | None, level: float) -> tuple[Array, Array]:
@@ -13,8 +13,8 @@ def quantile_bounds(values: Array, weights: Array | None, level: float) -> tuple
     below = jnp.cumsum(weights, axis=-1)
     total = below[..., -1:]
     slack = jnp.minimum(16 * epsilon(values) * total, 0.25 * total / values.shape[-1])
-    low = jnp.min(jnp.where(below >= level * total - slack, values, jnp.inf), axis=-1)
-    high = jnp.min(jnp.where(below > level * total + slack, values, jnp.inf), axis=-1)
+    low = jnp.min(where(below >= level * total - slack, values, jnp.inf), axis=-1)
+    high = jnp.min(where(below > level * total + slack, values, jnp.inf), axis=-1)
     return low, high
 
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jspca._core.eigenvector import exceeds_half
-from jspca._core.numerics import ratio
+from jspca._core.numerics import ratio, where
 from jspca._core.polar import row_geometry
 from jspca._core.rows import Rows
 
@@ -23,10 +23,10 @@ def length_along(rows: Rows, direction: Array, slope: Array | float = 0) -> Arra
         middle = jnp.sqrt(low) * jnp.sqrt(high)
         z2, distances = row_geometry(rows, middle, sines)
         short = rows.mean(ratio(1 + z2 * (2 * sines - 1), distances)) < slope
-        return jnp.where(short, middle, low), jnp.where(short, high, middle)
+        return where(short, middle, low), where(short, high, middle)
 
     info = jnp.finfo(direction.dtype)
     high = 64 * jnp.max(rows.lengths)
     _, length = lax.fori_loop(0, info.bits, halve, (0 * high + 16 * float(info.tiny), high))
-    length = jnp.where(exceeds_half(rows.mean(cosines * cosines) + slope / 2), length, 0)
-    return jnp.where(slope < 1, length, jnp.inf)
+    length = where(exceeds_half(rows.mean(cosines * cosines) + slope / 2), length, 0)
+    return where(slope < 1, length, jnp.inf)

@@ -17,7 +17,7 @@ from jspca._core.inputs import (
     mean_one,
     require_valid,
 )
-from jspca._core.numerics import dot
+from jspca._core.numerics import dot, where
 from jspca._core.solution import Solution, Stopping
 from jspca._core.solve import solve_checked, stopping_rule
 
@@ -75,12 +75,12 @@ def _draw_counts(key: Array, x: Array, weights: Array | None) -> Array:
         chosen = jax.random.randint(key, (len(x),), 0, len(x), jnp.int32)
         return jnp.zeros_like(x[:, 0]).at[chosen].add(1)
     valid = input_status(weights) == 0
-    usable = jnp.where(valid, weights, 1)
+    usable = where(valid, weights, 1)
     total = jnp.sum(usable)
     # Weights that sum to less than their number cannot be counts, so each row counts once.
     draws = jnp.maximum(jnp.round(total), jnp.sum(usable > 0).astype(x.dtype))
     counts = jax.random.multinomial(key, draws, usable / total, dtype=x.dtype)
-    return jnp.where(valid, counts, weights)
+    return where(valid, counts, weights)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 6))
@@ -99,8 +99,8 @@ def _resample_chunks(
         fit = solve_checked(method, x, counts, None, stopping)
         flip = dot(fit.direction, axis) < 0
         return fit._replace(
-            v=jnp.where(flip, -fit.v, fit.v),
-            direction=jnp.where(flip, -fit.direction, fit.direction),
+            v=where(flip, -fit.v, fit.v),
+            direction=where(flip, -fit.direction, fit.direction),
         )
 
     offsets = jnp.arange(size, dtype=jnp.int32)

@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jspca._core.control import materialise, when
+from jspca._core.control import when
 from jspca._core.numerics import (
     binary_exponent,
     dot,
@@ -18,6 +18,7 @@ from jspca._core.numerics import (
     magnitude,
     power_of_two,
     ratio,
+    where,
 )
 
 # Up to this many columns, a transposed copy repays its cost: products then run along the long
@@ -98,6 +99,19 @@ def _batched_sum(size: int, batched: list[bool], *arrays: Array) -> tuple[Array,
     return jax.vmap(dot, [0 if flag else None for flag in batched])(*arrays), True
 
 
+@custom_vmap
+def _transpose(x: Array) -> Array:
+    """Transpose for real: without a barrier, XLA folds it back into slow, strided products."""
+    return lax.optimization_barrier(x.T)
+
+
+@_transpose.def_vmap
+def _transpose_batch(size: int, batched: list[bool], xs: Array) -> tuple[Array, bool]:
+    # Merging two axes makes XLA move the data, and not merely relabel its layout.
+    _, n, p = xs.shape
+    return lax.optimization_barrier(xs.mT.reshape(size * p, n)).reshape(size, p, n), True
+
+
 def _sum_of_squares(term: Callable[[int], Array], count: int) -> Array:
     """Add narrow data's columns one by one, which XLA fuses into a single vectorised loop."""
     return functools.reduce(jnp.add, [term(j) ** 2 for j in range(count)])
@@ -107,21 +121,21 @@ def prepare(x: Array, weights: Array | None) -> Rows:
     """Measure the rows, once."""
     columns = None
     if x.shape[1] <= _NARROW:
-        # Flattened, since XLA would otherwise transpose by relabelling the layout.
-        columns = materialise(lambda: x.T.ravel()).reshape(x.shape[::-1])
+        columns = _transpose(x)
         plain = jnp.sqrt(_sum_of_squares(columns.__getitem__, len(columns)))
     else:
         plain = jnp.sqrt(inner(x, x))
     smallest = float(jnp.finfo(x.dtype).tiny) / epsilon(x)
-    safe = jnp.where(plain > (smallest / epsilon(x)) ** 0.5, plain, jnp.inf)
+    safe = where(plain > (smallest / epsilon(x)) ** 0.5, plain, jnp.inf)
     in_range = dot(safe, jnp.ones_like(safe)) < jnp.inf
 
     def rescaled() -> tuple[Array, Array, Array]:
-        sizes = magnitude(x)
+        data = x if columns is None else columns.T
+        sizes = magnitude(data)
         unit = power_of_two(binary_exponent(jnp.max(sizes)) // 4, x)
-        scaled = x * (1 / sizes)[:, None]
+        scaled = data * (1 / sizes)[:, None]
         lengths = sizes * (1 / unit) * jnp.sqrt(inner(scaled, scaled))
-        return jnp.all(jnp.isfinite(lengths)), unit, jnp.where(lengths < smallest, 0, lengths)
+        return jnp.all(jnp.isfinite(lengths)), unit, where(lengths < smallest, 0, lengths)
 
     finite, unit, lengths = when(~in_range, rescaled, (in_range, jnp.ones((), x.dtype), plain))
     return Rows(x, columns, unit, lengths, ratio(1, lengths), weights, finite)

@@ -24,7 +24,7 @@ from jspca._core.inputs import (
     mean_one,
 )
 from jspca._core.lbfgs import lbfgs
-from jspca._core.numerics import inner
+from jspca._core.numerics import inner, where
 from jspca._core.rows import Rows, prepare
 from jspca._core.sharding import with_automatic_axes
 from jspca._core.solution import Fit, Solution, Status, Stopping
@@ -76,17 +76,17 @@ def run_method(
     """Fit checked arrays. With a `capacity`, also return that many iterates."""
     x, weights = data
     rows = prepare(x, mean_one(weights))
-    fault = input_status(weights, jnp.where(rows.finite, 0, jnp.nan), init)
+    fault = input_status(weights, where(rows.finite, 0 * rows.unit, jnp.nan), init)
     valid = fault == 0
-    stopping = stopping._replace(max_iter=jnp.where(valid, stopping.max_iter, -1))
+    stopping = stopping._replace(max_iter=where(valid, stopping.max_iter, -1))
     fit = METHODS[method](rows, init, stopping, capacity)
 
     sign = jnp.sign(fit.direction[jnp.argmax(jnp.abs(fit.direction))])
-    mask = jnp.where(valid, jnp.ones_like(sign), jnp.nan)
+    mask = where(valid, jnp.ones_like(sign), jnp.nan)
     identified = valid & jnp.any(fit.v != 0)
-    status = jnp.where(valid, fit.status, fault)
+    status = where(valid, fit.status, fault)
     solution = Solution(
-        v=jnp.where(identified, fit.v * sign, 0) * mask,
+        v=where(identified, fit.v * sign, 0) * mask,
         direction=fit.direction * sign * mask,
         scale=inner(fit.v, fit.direction) * mask,
         identified=identified,

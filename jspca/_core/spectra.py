@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jspca._core.numerics import dot, inner, normalise
+from jspca._core.numerics import dot, inner, normalise, where
 
 
 def _plain(matrix: Array) -> tuple[Array, Array]:
@@ -46,4 +46,4 @@ def leading_axis(rows: Array, weights: Array | None) -> tuple[Array, Array]:
         return values[-1], vectors[:, -1]
     values, vectors = eigh(dot(rows, rows.T) / n)
     axis = normalise(dot(vectors[:, -1], rows))
-    return values[-1], jnp.where(inner(axis, axis) > 0, axis, p**-0.5)
+    return values[-1], where(inner(axis, axis) > 0, axis, p**-0.5)

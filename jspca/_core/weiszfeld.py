@@ -18,6 +18,7 @@ from jspca._core.numerics import (
     ratio,
     root,
     weighted_mean,
+    where,
 )
 from jspca._core.quantiles import median, quantile_bounds
 from jspca._core.ray import length_along
@@ -36,7 +37,7 @@ def _line_search(unit: Array, v: Array, step: Array, x: Array, weights: Array | 
     factors = 2 ** jnp.arange(_DOUBLINGS, dtype=v.dtype)
     values = lax.map(lambda k: formulas.objective_in(unit, v + k * step, x, weights), factors)
     allowed = (factors * norm(step) < norm(v)) | (factors == 1)
-    return factors[jnp.argmin(jnp.where(allowed, values, jnp.inf))]
+    return factors[jnp.argmin(where(allowed, values, jnp.inf))]
 
 
 def weiszfeld_map(v: Array, x: Array, weights: Array | None) -> Array:
@@ -55,7 +56,7 @@ def weiszfeld_map(v: Array, x: Array, weights: Array | None) -> Array:
     step = descent * ratio(excess, size * (stiffness + share)) * unit
     frozen = lax.stop_gradient((unit, v, step, x, weights))
     factor = when((share > 0) & (excess > 0), lambda: _line_search(*frozen), jnp.ones_like(unit))
-    return jnp.where(share > 0, v + factor * step, ratio(pull, stiffness) * unit)
+    return where(share > 0, v + factor * step, ratio(pull, stiffness) * unit)
 
 
 def radius(x: Array, weights: Array | None) -> Array:
@@ -72,7 +73,7 @@ def radius(x: Array, weights: Array | None) -> Array:
 def pca_direction(x: Array, weights: Array | None) -> Array:
     """Return the sample covariance matrix's leading eigenvector."""
     if weights is not None:
-        x = jnp.where(weights[:, None] > 0, x, 0)
+        x = where(weights[:, None] > 0, x, 0)
     x = x * (1 / magnitude(x.ravel()))
     return leading_axis(x - weighted_mean(x, weights), weights)[1]
 
@@ -92,7 +93,7 @@ def algorithm_one(rows: Rows, init: Array | None, stopping: Stopping, capacity: 
     """
     x, weights, eps = rows.x, rows.weights, epsilon(rows.x)
     typical = median(rows.lengths, rows.non_zero())
-    yardstick = jnp.where(stopping.automatic & jnp.isfinite(typical), typical, 1 / rows.unit)
+    yardstick = where(stopping.automatic & jnp.isfinite(typical), typical, 1 / rows.unit)
     if init is None:
         start = polar.join(yardstick, pca_direction(x, weights))
     else:
@@ -113,7 +114,7 @@ def algorithm_one(rows: Rows, init: Array | None, stopping: Stopping, capacity: 
         new = probe(when(leaving & ~state.done, lambda: escape(old), point))
         fall = -polar.rise(old, new) * (old.point[0] / yardstick) ** 2
         # The step off a data point may be tiny, so any fall in f counts there.
-        return _State(new, ~(fall > jnp.where(leaving, 0, stopping.tol)), state.n_iter + 1)
+        return _State(new, ~(fall > where(leaving, 0, stopping.tol)), state.n_iter + 1)
 
     # T fixes the origin, so a start there is the end.
     state = _State(probe(start), ~(start[0] > 0), jnp.int32(0))
@@ -126,25 +127,25 @@ def algorithm_one(rows: Rows, init: Array | None, stopping: Stopping, capacity: 
     )
 
     pair = sign_eigenpair(rows, jnp.asarray(eps**0.5, x.dtype), jnp.int32(1000))
-    direction = jnp.where(start[0] > 0, last.point[1:], pair.vector)
-    length = jnp.where(start[0] > 0, length_along(rows, direction), 0)
+    direction = where(start[0] > 0, last.point[1:], pair.vector)
+    length = where(start[0] > 0, length_along(rows, direction), 0)
     on_ray = polar.to_vector(rows, polar.join(length, direction))
-    v = jnp.where(last.on_row, polar.minimiser(rows, last), on_ray)
+    v = where(last.on_row, polar.minimiser(rows, last), on_ray)
     identified = jnp.any(v != 0)
-    snap = jnp.where(stopping.automatic & identified, jnp.asarray(eps**0.5, x.dtype), -1)
+    snap = where(stopping.automatic & identified, jnp.asarray(eps**0.5, x.dtype), -1)
     v, residual = polar.certify(rows, v, snap)
-    direction = jnp.where(identified, normalise(v), direction)
+    direction = where(identified, normalise(v), direction)
 
     image = rows.combine(rows.cosines(direction))
     quotient = inner(image, direction)
     off_axis = ratio(norm(image - quotient * direction), quotient)
     false_origin = ~identified & exceeds_half(pair.value)
-    residual = jnp.where(identified, residual, off_axis)
+    residual = where(identified, residual, off_axis)
     stalled = stopping.automatic & identified & (residual > eps**0.25)
     status = jnp.select(
         [~done, false_origin, stalled],
         [jnp.int32(s) for s in (Status.MAX_ITER, Status.FALSE_ORIGIN, Status.STALLED)],
         jnp.int32(Status.CONVERGED),
     )
-    residual = jnp.where(false_origin, 2 * pair.value - 1, residual)
+    residual = where(false_origin, 2 * pair.value - 1, residual)
     return Fit(v, direction, formulas.objective(v, x, weights), residual, n_iter, status, path)

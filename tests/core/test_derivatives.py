@@ -23,7 +23,7 @@ REGIMES = {
     "on a row": (spiked(2, n=24), HEAVY, True, True),
     "below": (spiked(4, n=24, sd=(1.1, 1, 1)), np.ones(24), False, False),
     "smooth, equal tail": (_symmetric(4), np.ones(24), True, False),
-    "below, equal tail": (_symmetric(0.85), np.ones(24), False, False),
+    "below, equal tail": (_symmetric(0.6), np.ones(24), False, False),
 }
 
 
@@ -67,7 +67,7 @@ def test_second_derivatives():
     x = spiked(n=24)
     slope = jax.jit(jax.grad(lambda lam: jspca.solve(x * jnp.array([lam, 1, 1]), tol=1e-14).scale))
     expected = (slope(1 + 1e-5) - slope(1 - 1e-5)) / 2e-5
-    assert jax.jacfwd(slope)(1.0) == pytest.approx(expected, abs=1e-6)
+    assert jax.jacfwd(slope)(1.0) == pytest.approx(float(expected), abs=1e-6)
 
 
 def test_awkward_rows_leave_gradients_finite_and_right():

@@ -39,7 +39,7 @@ def test_an_outliers_distance_does_not_matter(dtype, far, p):
     fit, expected = jspca.solve(distant), jspca.solve(near)
     assert fit.converged
     np.testing.assert_allclose(fit.v, expected.v, atol=1e-4 * expected.scale)
-    assert jspca.objective(fit.v, distant) == pytest.approx(expected.objective, rel=1e-4)
+    assert jspca.objective(fit.v, distant) == pytest.approx(float(expected.objective), rel=1e-4)
     if p == 3:
         np.testing.assert_allclose(
             jspca.spatial_median(distant), jspca.spatial_median(near), atol=1e-4
@@ -133,6 +133,7 @@ def test_import_is_light_and_changes_no_setting():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jspca;"
         "assert before == jax.config.values;"
-        "print(sorted({'sklearn', 'pandas', 'matplotlib', 'optax', 'scipy.special'} & set(sys.modules)))"
+        "heavy = {'sklearn', 'pandas', 'matplotlib', 'optax', 'scipy.special'};"
+        "print(sorted(heavy & set(sys.modules)))"
     )
     assert finish(start_python("-c", script)).strip() == "[]"

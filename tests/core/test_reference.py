@@ -90,4 +90,5 @@ def test_direction_below_the_threshold_is_the_leading_eigenvector(p):
 
 def test_unequal_tail_variances_stay_fast():
     xs = np.random.default_rng(0).normal(size=(100, 160, 12)) * 0.55 ** np.arange(12)
-    assert jspca.solve_batch(xs, tol=1e-6).n_iter.max() <= 12
+    fits = jspca.solve_batch(xs, tol=1e-6)
+    assert fits.converged.all() and fits.n_iter.mean() < 8

@@ -138,7 +138,7 @@ def test_efficiency_against_theory_and_numpy():
 
 
 def test_second_component_is_orthogonal_and_near_the_second_axis(tmp_path):
-    grid = {"n": 320, "theta": 3}
+    grid = {"n": 320, "theta": 3, "margins": ["normal", "uniform"]}
     summary = jspca.studies.run("second-component", tmp_path, grid=grid, replicates=40).summary
     assert (summary["q75_other_norm"] < summary["q25_abs_w2"] / 3).all()
     results = jspca.load_results(tmp_path)

@@ -12,6 +12,7 @@ from scipy import stats
 import jspca
 from jspca import samplers
 from jspca._simulation import programs
+from jspca._simulation.design import Design, as_grid
 
 GRID = {"n": [20, 30], "shift": [0, 1, 2.5], "power": [1, 2]}
 
@@ -44,11 +45,12 @@ def test_data_ignores_chunks_and_the_rest_of_the_grid(monkeypatch):
     np.testing.assert_allclose(part["mean_1"], whole["mean_1"])
 
 
-def test_it_compiles_once_per_shape(caplog):
-    with jax.log_compiles():
-        run(grid={"n": [20, 30], "shift": range(9), "power": [1, 2, 3]})
-    for name in ("draw", "measure"):
-        assert 2 <= caplog.text.count(f"Compiling jit({name})") <= 3  # threads may overlap once
+def test_it_compiles_once_per_shape():
+    grid = as_grid({"n": [20, 30], "shift": range(9), "power": [1, 2, 3]})
+    compiled = programs.Programs(Design(shifted, moments, grid, 0, "float64", {}))
+    for group in range(18):
+        compiled.run(group, 0, 4, (1, 4), jax.devices()[0])
+    assert compiled._draw._cache_size() == compiled._measure._cache_size() == 2
 
 
 def test_summaries_count_failures_and_give_errors():

@@ -110,7 +110,9 @@ def test_radial_objective():
     h = theory.radial_objective(t, 3, 3, sigma=2)
     assert h[0] == 0 and np.argmin(h) == 3
     assert h[1] / t[1] == pytest.approx(1 - 2 * theory.tau(3, 3))
-    assert h[5] == pytest.approx(jspca.objective([t[5] ** 0.5, 0, 0], x * [6, 2, 2]), abs=0.1)
+    assert h[5] == pytest.approx(
+        float(jspca.objective([t[5] ** 0.5, 0, 0], x * [6, 2, 2])), abs=0.1
+    )
 
 
 def test_theorems_7_and_8_the_limit_law():

@@ -82,7 +82,8 @@ def _find_header(
     def is_data(cells: list[str]) -> bool:
         numbers = sum(is_number(cells[j]) for j in numeric if j < len(cells))
         words = sum(cells[j].lower() not in MISSING for j in numeric if j < len(cells)) - numbers
-        return numbers > 0 and numbers >= words and (words == 0 or spans(cells))
+        # A label with a number, as in "Year,2024,,", is a title if it leaves cells empty.
+        return numbers > 0 and numbers >= words and (words == 0 or numbers + words == len(numeric))
 
     order = list(rows)
     first_data = next((row for row in order if is_data(rows[row])), order[-1])
