@@ -74,7 +74,7 @@ def _to_device(value: np.ndarray, dtype: np.dtype) -> Array:
     raw = np.empty(value.size * dtype.itemsize + _ALIGNMENT, np.uint8)
     aligned = np.ndarray(value.shape, dtype, raw, offset=-raw.ctypes.data % _ALIGNMENT)
     parts = (np.array_split(array, cpu_count()) for array in (aligned, value))
-    on_all_cores(lambda pair: np.copyto(*pair, casting="unsafe"), zip(*parts, strict=True))
+    on_all_cores(lambda pair: np.copyto(pair[0], pair[1], "unsafe"), zip(*parts, strict=True))
     return jax.device_put(aligned)
 
 

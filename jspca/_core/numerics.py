@@ -12,9 +12,10 @@ def _typed(*values: Array | float) -> list[Any]:
     return [np.asarray(value, dtype) if type(value) in (int, float) else value for value in values]
 
 
-def where(condition: Array, if_true: Array | float, if_false: Array | float) -> Array:
+def where(condition: Array | bool, if_true: Array | float, if_false: Array | float) -> Array:
     """Act as `jnp.where`, which with x64 enabled would put float64 constants in float32 code."""
-    return jnp.where(condition, *_typed(if_true, if_false))
+    first, second = _typed(if_true, if_false)
+    return jnp.where(condition, first, second)
 
 
 def clip(x: Array, low: float, high: float) -> Array:

@@ -26,6 +26,10 @@ def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(cpu_count(), thread_name_prefix=_NAME)
 
 
+if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map a function over items, the first on this thread and the others beside it."""
     x64 = jax.enable_x64.value  # the setting is local to a thread

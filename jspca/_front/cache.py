@@ -16,7 +16,7 @@ def enable_cache() -> None:
     Cached programs are executed, so a folder that anyone else can write to is never used.
     """
     location = os.environ.get("JSPCA_CACHE_DIR", platformdirs.user_cache_dir("jspca"))
-    if not location or jax.config.jax_compilation_cache_dir:
+    if not location or jax.config.values["jax_compilation_cache_dir"]:
         return
     try:
         folder = Path(location)

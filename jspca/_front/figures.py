@@ -30,7 +30,7 @@ def _panels(rows: int, columns: int, title: str, height: float = 2.5) -> tuple[F
 
 
 def _legend(figure: Figure, columns: int = 6) -> None:
-    entries = {}
+    entries: dict[str, Any] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
@@ -97,8 +97,8 @@ def _second_component(summary: pd.DataFrame, options: Options) -> Figures:
     for column, (margins, part) in zip(axes.T, summary.groupby("margins", sort=False), strict=True):
         for ax, (name, label) in zip(column, measures.items(), strict=True):
             for curve, style in _by_size(part, "theta"):
-                levels = (curve[f"{prefix}_{name}"] for prefix in ("median", "q25", "q75"))
-                _band(ax, curve["theta"], *levels, style=style)
+                middle, low, high = (curve[f"{level}_{name}"] for level in ("median", "q25", "q75"))
+                _band(ax, curve["theta"], middle, low, high, style)
             ax.set(xlabel="θ", ylabel=label)
             ax.label_outer()
         column[0].set_title(f"{margins} margins")
@@ -115,7 +115,11 @@ def _efficiency_panel(ax: Axes, table: pd.DataFrame, name: str, options: Options
         curves = table[table["method"] == method].sort_values("lam").groupby("n")
         for rank, (n, curve) in enumerate(curves):
             strength = 0.3 + 0.7 * (rank + 1) / len(curves)
-            style = {"color": colour, "alpha": strength**2, "label": f"{label}, n = {n}"}
+            style: dict[str, Any] = {
+                "color": colour,
+                "alpha": strength**2,
+                "label": f"{label}, n = {n}",
+            }
             ax.plot(curve["lam"], curve[name], marker=".", markersize=2.5, linewidth=1.2, **style)
         if np.isfinite(curve["limit"]).any():
             dashes = "--" if method == "spca" else ":"

@@ -131,7 +131,11 @@ def contours(
             raise ValueError("contours need at least two columns")
         require_valid(x, input_status(None, x))
         best = np.asarray(solve(x).v if v is None else as_shaped(v, "v", x, x.shape[1:]))
-        extent = extent or max(1.8 * float(norm(best)), 0.8 * float(np.median(norm(x)))) or 1.0
+        extent = (
+            extent
+            or max(1.8 * float(np.hypot.reduce(best)), 0.8 * float(np.median(norm(x))))
+            or 1.0
+        )
         ticks = np.linspace(-extent, extent, 61)
         plane = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
         heights = np.asarray(_surface(plane, x)).reshape(len(ticks), -1)

@@ -119,6 +119,9 @@ class Programs:
 
     def block_shape(self, group: int, replicates: int, device: Any) -> tuple[int, int]:
         """Return how many chunks to draw at a time, and the replicates in each."""
+        # With few groups, split each so that no device or core stays idle.
+        workers = max(jax.device_count(), cpu_count() if jax.process_count() == 1 else 1)
+        replicates = -(-replicates // -(-workers // len(self.groups)))
         largest = max(jax.tree.leaves(self.sample_shape(group)), key=lambda leaf: leaf.size)
         n = max(largest.shape[0], 1) if largest.ndim else 1
         size = min(chunk_size(device, n, largest.size // n, largest.dtype.itemsize), replicates)

@@ -2,6 +2,7 @@
 
 import hashlib
 import queue
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
@@ -93,9 +94,10 @@ def _execute(
 
     effort = [len(cells) * programs.sample_bytes(g) for g, cells in enumerate(programs.groups)]
     costs = [effort[block.group] * (block.stop - block.start) for block, _ in tasks]
+    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
     bar = tqdm(
         total=sum(costs),
-        disable=None if progress is None else not progress,
+        disable=not (watched if progress is None else progress),
         delay=0 if progress else 2,
         smoothing=0.02,
         bar_format="{percentage:3.0f}% {bar} {elapsed} gone, {remaining} left",

@@ -95,7 +95,7 @@ def _table(layout: Layout, store: Store, replicates: int) -> pd.DataFrame:
                     label = "_".join([name, *(str(i + 1) for i in index)])
                     if label in columns:
                         raise ValueError(f"two columns are named {label!r}; rename the output")
-                    columns[label] = array[(position, slice(None), *index)]
+                    columns[label] = array[position][(..., *index)]
             frames[grid_order(layout, cell)] = pd.DataFrame(columns)
     if not frames:
         return pd.DataFrame(columns=[*layout.grid, "replicate"])

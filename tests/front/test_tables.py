@@ -50,6 +50,7 @@ FORMS = {
     "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "UTF-16 unmarked": CLEAN.encode("utf-16-le"),
     "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "a damaged byte": CLEAN.encode() + b"# \xc3\xa9 \xff\n",
     "old Mac": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
     "aligned": FRAME.to_string(index=False),
@@ -100,6 +101,7 @@ def test_every_form_reads_as_the_clean_one(read, form):
         ("title", "title or comment: 1"),
         ("Windows", "Windows-1252"),
         ("no header", "no header"),
+        ("pandas' default names", "row 1 was taken as column names"),
         ("xlsx, second sheet", "sheet 'data'"),
     ],
 )
@@ -124,6 +126,7 @@ def test_nothing_goes_silently(read, form, words):
         ("a;b\n1.234;2\n5.678;3\n", "row 2, column 'a' holds '1.234', which is ambiguous"),
         ("x\n1,5\n2,25\n3,5\n", "two columns, or one with decimal commas"),
         ("400,402,404\n" + BODY, "could be column names or data"),
+        ("0,1,2\n5,3,4\n7,1,1\n", "could be column names or data"),
         (CLEAN + "1,2,3,4\n", "row 7 has 4 cells"),
         ("id,a,b\nx,1,2\ny,3,4\nTotal,4,6\n", "row 4 looks like a total"),
         ('a,b,c\n1,2,"x\n3,4,y\n5,6,z\n', "row 2 has a quotation mark"),

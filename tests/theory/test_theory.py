@@ -107,12 +107,10 @@ def test_radial_objective():
         np.random.default_rng(0).normal(size=(400_000, 3)),
     )
     t = psi**2 * np.array([0, 1e-12, 0.999, 1, 1.001, 3])
-    h = theory.radial_objective(t, 3, 3, sigma=2)
+    h, x = theory.radial_objective(t, 3, 3, sigma=2), x * [6, 2, 2]
     assert h[0] == 0 and np.argmin(h) == 3
     assert h[1] / t[1] == pytest.approx(1 - 2 * theory.tau(3, 3))
-    assert h[5] == pytest.approx(
-        float(jspca.objective([t[5] ** 0.5, 0, 0], x * [6, 2, 2])), abs=0.1
-    )
+    assert h[5] == pytest.approx(float(jspca.objective([t[5] ** 0.5, 0, 0], x)), abs=0.1)
 
 
 def test_theorems_7_and_8_the_limit_law():

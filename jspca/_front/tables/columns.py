@@ -60,8 +60,9 @@ def _choose(
         for kind in dict.fromkeys(filter(None, kinds.values())):
             aside = [repr(name) for name in names if kinds[name] == kind and name not in excluded]
             notes += [f"set aside as {kind}: {listing(aside, 100)}"] * bool(aside)
-        if chosen and _counts_rows(frame[chosen[0]]):
-            notes.append(f"column {chosen[0]!r} counts the rows; if it is an ID, use --exclude")
+        for name in chosen:
+            if name.lower() in ("id", "date") or (name == chosen[0] and _counts_rows(frame[name])):
+                notes.append(f"column {name!r} is fitted; if it is only a label, use --exclude")
     if not chosen:
         raise ValueError("no numeric column is left to fit")
     return chosen
@@ -111,7 +112,7 @@ def from_sheet(
     row_names = _first_is_row_names(frame, given[0], sheet.has_header)
     frame.columns = _unique([given[0] or "row names" if row_names else given[0], *given[1:]], notes)
 
-    cells = numbers.tidy(pd.Series(frame.to_numpy().ravel(), dtype="str"))
+    cells = numbers.tidy(pd.Series(frame.to_numpy().ravel(), dtype="string[pyarrow]"))
 
     def mask(marked: pd.Series) -> pd.DataFrame:
         return pd.DataFrame(marked.to_numpy(bool).reshape(frame.shape), frame.index, frame.columns)
@@ -131,6 +132,8 @@ def from_sheet(
         hint = f"mend it, or use --skip-rows {place[0]} or --exclude"
         if row == 0 and not sheet.has_header:
             hint = "if this row names the columns, use --header"
+        elif row == 0 and not numeric.iloc[0].any():
+            hint = "if the header has two rows, leave one out with --skip-rows"
         raise ValueError(f"{at(*place)} holds {frame.loc[place]!r}, not a finite number; {hint}")
     wanted = numeric.to_numpy() & frame.columns.isin(chosen)
     cells.index = pd.MultiIndex.from_product([frame.index, frame.columns])

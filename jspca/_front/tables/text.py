@@ -14,6 +14,7 @@ Rows = dict[int, list[str]]  # cells, by their line in the file
 
 WHITESPACE = " "
 _SAMPLE = 200
+_DAMAGED_UTF8 = "damaged UTF-8"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -34,6 +35,11 @@ def _detect_encoding(content: bytes, notes: list[str]) -> str:
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
+        lenient = content.decode("utf-8", "replace")
+        damaged = lenient.count("\ufffd")
+        if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * damaged:
+            notes.append(f"the file is UTF-8 but for {damaged} damaged bytes, shown as \ufffd")
+            return _DAMAGED_UTF8
         notes.append("the file is not UTF-8, so it was read as Windows-1252 (see --encoding)")
         return "cp1252"
     return "utf-8"
@@ -43,7 +49,11 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """Return a file's text, with one kind of line ending."""
     encoding = encoding or _detect_encoding(content, notes)
     try:
-        text = content.decode(encoding)
+        text = (
+            content.decode(errors="replace")
+            if encoding == _DAMAGED_UTF8
+            else content.decode(encoding)
+        )
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}") from None
     except UnicodeError:

@@ -37,7 +37,7 @@ def _summarise_first(options: Options, cell: Cell, results: Results) -> list[Row
     v = results["v"]
     elliptical = cell["covariance"] == "spiked" and cell["margins"] == "normal"
     row = mean("mean_abs_v1", np.abs(v[:, 0])) | mean("mean_tail_norm", np.hypot(*v[:, 1:].T))
-    row |= mean("identified", v.any(axis=1))
+    row |= mean("identified", np.linalg.norm(v, axis=1) > 0)
     row["psi"] = theory.population(cell["theta"], 3).psi if elliptical else np.nan
     return [row | counts(results["converged"])]
 
@@ -55,7 +55,8 @@ def _second(options: Options, z: Array, theta: Array) -> dict[str, Array]:
 
 
 def _summarise_second(options: Options, cell: Cell, results: Results) -> list[Row]:
-    w, row = results["w"], {}
+    w = results["w"]
+    row: Row = {}
     for name, values in (("abs_w2", np.abs(w[:, 1])), ("other_norm", np.hypot(w[:, 0], w[:, 2]))):
         for prefix, level in (("q25", 0.25), ("median", 0.5), ("q75", 0.75)):
             row |= quantile(f"{prefix}_{name}", values, level)
