@@ -10,6 +10,7 @@ import time
 
 import nbformat
 from nbclient import NotebookClient
+from traitlets.config import Config
 
 LOCAL_PATH = re.compile(r"(?<![\w.:<])/(?:home|Users|root|tmp|usr|opt|var|work)/|[A-Z]:\\")
 
@@ -31,7 +32,9 @@ if __name__ == "__main__":
     if not save:
         check(notebook, name)
     with tempfile.TemporaryDirectory() as folder:
-        NotebookClient(notebook, timeout=600, record_timing=False).execute(cwd=folder)
+        sockets = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
+        client = NotebookClient(notebook, timeout=600, record_timing=False, config=sockets)
+        client.execute(cwd=folder)
     check(notebook, name)
     if save:
         nbformat.write(notebook, name)

@@ -11,7 +11,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jspca._core import formulas
 from jspca._core.inputs import mean_one
-from jspca._core.numerics import dot, epsilon, inner, normalise, ratio, weighted_mean, where
+from jspca._core.numerics import dot, epsilon, inner, norm, normalise, ratio, weighted_mean, where
 from jspca._core.solution import Solution
 
 Data = tuple[Array, Array | None]  # the rows and their raw weights
@@ -29,7 +29,7 @@ def root_tangent(
     eps = epsilon(root)
 
     def jacobian(vector: Array) -> Array:
-        # The ridge keeps the answer finite where the minimiser is not unique.
+        # The ridge keeps the answer finite at tied leading eigenvalues.
         return jax.jvp(lambda y: equation(y, data), (root,), (vector,))[1] + eps * vector
 
     def invert(apply: Callable[[Array], Array], right: Array) -> Array:
@@ -41,10 +41,28 @@ def root_tangent(
     return -lax.custom_linear_solve(jacobian, push, invert, symmetric=True)
 
 
-def mean_where(marked: Array, rows: Array, weights: Array | None) -> Array:
-    """Return the weighted mean of the marked rows, or zero if there are none."""
-    total = weighted_mean(where(marked[:, None], rows, 0), weights)
-    return ratio(total, weighted_mean(marked.astype(rows.dtype), weights))
+def anchors(
+    point: Array, rows: Array, axis: Array, touching: Array, weights: Array | None
+) -> tuple[Array, Array]:
+    """Say whether a minimiser moves as a fixed mix of rows, and return that mix.
+
+    It does on a data point. It also does when all rows lie on a line along `axis`: a minimiser
+    between two of them is not unique, and keeps its place between them.
+    """
+    weights = jnp.ones_like(rows[:, 0]) if weights is None else weights
+    present, offsets = weights > 0, rows / 2 - point / 2
+
+    def mix(marked: Array) -> Array:
+        return ratio(where(marked, weights, 0), jnp.sum(where(marked, weights, 0)))
+
+    along = dot(offsets, axis)
+    aside = norm(offsets - along[:, None] * axis)
+    on_line = jnp.all(~present | (aside <= 64 * epsilon(rows) * (jnp.abs(along) + norm(point))))
+    ahead, behind = (jnp.min(where(present & (a > 0), a, jnp.inf)) for a in (along, -along))
+    share = where(jnp.isfinite(ahead + behind), ratio(behind, ahead + behind), 0)
+    between = share * mix(along == ahead) + (1 - share) * mix(along == -behind)
+    on_row = jnp.any(touching & present)
+    return on_row | on_line, where(on_row, mix(touching), between)
 
 
 def no_tangent(value: Array) -> Any:
@@ -61,19 +79,19 @@ def solution_tangent(solution: Solution, data: Data, tangents: Data) -> Solution
     x, weights = lax.stop_gradient(data)
     frozen = lax.stop_gradient(solution.v)
     touching = formulas.pair_up(frozen, x).touching(formulas.touching_radius(x))
-    on_row = jnp.any(touching if weights is None else touching & (weights > 0))
     facing = jnp.sign(dot(normalise(x), frozen * (1 / unit)))[:, None]
+    anchored, mix = anchors(frozen, facing * x, normalise(frozen), touching, weights)
 
     def equation(y: Array, data: Data) -> Array:
         x, weights = data[0], mean_one(data[1])
         scores, _ = formulas.half_scores(unit, y * unit, x, formulas.touching_radius(x))
         stationary = weighted_mean(scores, weights)
-        pinned = y - mean_where(touching, facing * x, weights) * (1 / unit)
+        pinned = y - dot(mix, facing * x) * (1 / unit)
         signs = normalise(x)
         image = weighted_mean(dot(signs, y)[:, None] * signs, weights)
         # Its roots are S's unit eigenvectors. Unlike `eigh`, it ignores ties in the tail.
         eigenvector = inner(y, image) * y - image
-        return where(identified, where(on_row, pinned, stationary), eigenvector)
+        return where(identified, where(anchored, pinned, stationary), eigenvector)
 
     def outputs(y: Array, data: Data) -> tuple[Array, ...]:
         v = where(identified, y * unit, 0)

@@ -133,9 +133,12 @@ def _threshold_test(signs: Array, weights: Array | None, count: Array) -> tuple[
 
 def _invert(matrix: Array) -> tuple[Array, Array]:
     """Return a symmetric matrix's inverse, and whether it is safely positive definite."""
-    values, vectors = eigh(matrix)
+    frozen = lax.stop_gradient(matrix)
+    values, vectors = eigh(frozen)
     definite = values[0] > 256 * epsilon(matrix) * jnp.maximum(values[-1], 1)
-    return dot(vectors / where(definite, values, 1), vectors.T), definite
+    inverse = dot(vectors / where(definite, values, 1), vectors.T)
+    # The second term is zero, and carries the derivative that `eigh` loses at tied eigenvalues.
+    return inverse - dot(dot(inverse, matrix - frozen), inverse), definite
 
 
 def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array) -> Inference:
@@ -170,9 +173,10 @@ def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array
     sides = jnp.array([-z, z])
 
     def invert_slope_test() -> Array:
-        rows = prepare(x, weights)
         error = jnp.sqrt(inner(direction, dot(meat, direction)) + share / count)
-        ends = jax.vmap(lambda slope: length_along(rows, direction, slope))(sides * error)
+        axis, slopes = lax.stop_gradient((direction, sides * error))
+        rows = prepare(*lax.stop_gradient((x, weights)))
+        ends = jax.vmap(lambda slope: length_along(rows, axis, slope))(slopes)
         low, high = ends * rows.unit
         return jnp.array([jnp.minimum(low, scale), jnp.maximum(high, scale)])
 
@@ -212,7 +216,8 @@ def infer(
 ) -> Inference:
     """Give a fit its standard errors, confidence sets and a test of identifiability.
 
-    Works under `jit` and `vmap`. It forms p × p matrices, and needs n well above p.
+    Works under `jit` and `vmap`, and in the smooth regime has first derivatives. It forms p × p
+    matrices, and needs n well above p.
 
     Parameters
     ----------

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jspca._core.numerics import where
+from jspca._core.numerics import magnitude, where
 from jspca._core.solution import Status
 from jspca._core.threads import cpu_count, on_all_cores
 
@@ -122,7 +122,7 @@ def mean_one(weights: Array | None) -> Array | None:
     """Rescale weights to mean one, the form that every formula here takes."""
     if weights is None:
         return None
-    weights = weights / lax.stop_gradient(jnp.max(weights))
+    weights = weights * (1 / magnitude(weights))
     return weights / jnp.mean(weights)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jspca._core.control import when
-from jspca._core.derivatives import Data, mean_where, no_tangent, root_tangent
+from jspca._core.derivatives import Data, anchors, no_tangent, root_tangent
 from jspca._core.descent import Probe, Problem, descend
 from jspca._core.formulas import contact_radius
 from jspca._core.inputs import Input, as_data, as_weights, input_status, mean_one, require_valid
@@ -101,13 +101,15 @@ def _locate(data: Data, stopping: Stopping) -> tuple[Array, Array, Array]:
 def _differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
     result = centre, spread, status = _locate(*primals)
     (x, weights), origin, unit = lax.stop_gradient((primals[0], centre, spread))
-    touching = jnp.all(x == origin, axis=1)
-    on_row = jnp.any(touching if weights is None else touching & (weights > 0))
+    distances = norm(x / 2 - origin / 2)
+    farthest = jnp.argmax(distances if weights is None else where(weights > 0, distances, 0))
+    axis = normalise(x[farthest] / 2 - origin / 2)
+    anchored, mix = anchors(origin, x, axis, distances == 0, weights)
 
     def equation(y: Array, data: Data) -> Array:
         offsets, weights = (origin - data[0]) + unit * y, mean_one(data[1])
         stationary = weighted_mean(normalise(offsets), weights)
-        return where(on_row, mean_where(touching, offsets, weights) * (1 / unit), stationary)
+        return where(anchored, dot(mix, offsets) * (1 / unit), stationary)
 
     moved = root_tangent(equation, (centre - origin) * (1 / unit), primals[0], tangents[0])
     return result, (moved * unit, no_tangent(spread), no_tangent(status))

@@ -25,6 +25,7 @@ def _panels(rows: int, columns: int, title: str, height: float = 2.5) -> tuple[F
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(color="0.92", linewidth=0.6)
+        ax.set_axisbelow(True)
     figure.suptitle(title)
     return figure, axes
 

@@ -81,6 +81,21 @@ def test_awkward_rows_leave_gradients_finite_and_right():
     assert not gradient(0 * x).any()
 
 
+def test_a_tie_on_a_line_moves_with_the_rows_around_it():
+    x = np.array([[1.0], [-2], [5], [7]])
+    np.testing.assert_allclose(jax.jacrev(jspca.spatial_median)(x).ravel(), [0.5, 0, 0.5, 0])
+    scale, gradient = jax.value_and_grad(lambda x: jspca.solve(x).scale)(x)
+    share = (scale - 2) / 3
+    np.testing.assert_allclose(gradient.ravel(), [0, share - 1, share, 0], atol=1e-12)
+
+
+def test_a_standard_error_has_a_gradient():
+    error = jax.jit(jax.value_and_grad(lambda x: jspca.infer(x, jspca.solve(x)).scale_se))
+    x, step = spiked(n=24), 1e-4 * spiked(1, n=24)
+    expected = float(error(x + step)[0] - error(x - step)[0]) / 2
+    assert float(np.sum(error(x)[1] * step)) == pytest.approx(expected, rel=1e-3)
+
+
 def test_influence_is_minus_inverse_m_times_the_score():
     x = spiked(n=24)
     v = np.asarray(jspca.solve(x).v)

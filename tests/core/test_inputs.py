@@ -46,6 +46,12 @@ def test_an_outliers_distance_does_not_matter(dtype, far, p):
         )
 
 
+@pytest.mark.parametrize("size", [1e-30, 3e38])
+def test_the_weights_size_does_not_matter(size):
+    fit = jspca.solve(X.astype("float32"), weights=np.full(len(X), size))
+    np.testing.assert_allclose(fit.v, jspca.solve(X).v, atol=1e-4)
+
+
 def test_integers_and_half_precision_are_promoted():
     whole = np.round(3 * X)
     np.testing.assert_array_equal(jspca.solve(whole.astype(int)).v, jspca.solve(whole).v)
