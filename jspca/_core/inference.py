@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammainc, gammaln, ndtr, ndtri
+from jax.scipy.special import gammainc, gammaln, ndtr
 
 from jspca._core import formulas
 from jspca._core.control import when
@@ -101,10 +101,18 @@ class Inference(NamedTuple):
     status: Array
 
 
+def _normal_quantile(level: Array) -> Array:
+    """Act as JAX's `ndtri`, which in some versions holds float64 constants."""
+    return 2**0.5 * lax.erf_inv(2 * level - 1)
+
+
 def _chi_square_quantile(level: Array, df: Array) -> Array:
     """Refine the Wilson–Hilferty approximation by Newton steps on the logarithm."""
     shape = df / 2
-    guess = shape * jnp.maximum(1 - 1 / (9 * shape) + ndtri(level) / (3 * shape**0.5), 0.1) ** 3
+    guess = (
+        shape
+        * jnp.maximum(1 - 1 / (9 * shape) + _normal_quantile(level) / (3 * shape**0.5), 0.1) ** 3
+    )
 
     def refine(_: Array, half: Array) -> Array:
         slope = jnp.exp(shape * jnp.log(half) - half - gammaln(shape))
@@ -168,7 +176,7 @@ def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array
     relative = dot(dot(inverse, meat), inverse)
     direction_covariance = dot(dot(across, relative), across)
 
-    z = ndtri((1 + level) / 2)
+    z = _normal_quantile((1 + level) / 2)
     scale_se = scale * jnp.sqrt(jnp.maximum(inner(direction, dot(relative, direction)), 0))
     sides = jnp.array([-z, z])
 
@@ -187,7 +195,7 @@ def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array
     covariance = covariance + where(smooth, 0, lengthwise)
     unbounded = jnp.diag(jnp.full_like(v, jnp.inf))
 
-    fault = input_status(raw_weights, x, v, level, ndtri(level))
+    fault = input_status(raw_weights, x, v, jnp.log(level * (1 - level)))
     numbers = (
         where(definite | ~identified, covariance, unbounded),
         scale_se,
