@@ -13,7 +13,7 @@ CASES = [
     ((300, 1000, 10), 10, 3),
     ((20, 10000, 100), 30, 3),
 ]
-ROUNDS = 5
+ROUNDS = 9
 
 
 def compare(shape: tuple[int, ...], lam: float, df: int | None) -> None:

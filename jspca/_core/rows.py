@@ -117,12 +117,21 @@ def _sum_of_squares(term: Callable[[int], Array], count: int) -> Array:
     return functools.reduce(jnp.add, [term(j) ** 2 for j in range(count)])
 
 
+def _column_norms(columns: Array) -> Array:
+    """Read the transposed copy. Only a branch keeps XLA from transposing again to do so."""
+    return lax.cond(
+        lax.optimization_barrier(jnp.array(True)),
+        lambda: jnp.sqrt(_sum_of_squares(columns.__getitem__, len(columns))),
+        lambda: columns[0],
+    )
+
+
 def prepare(x: Array, weights: Array | None) -> Rows:
     """Measure the rows, once."""
     columns = None
     if x.shape[1] <= _NARROW:
         columns = _transpose(x)
-        plain = jnp.sqrt(_sum_of_squares(columns.__getitem__, len(columns)))
+        plain = _column_norms(columns)
     else:
         plain = jnp.sqrt(inner(x, x))
     smallest = float(jnp.finfo(x.dtype).tiny) / epsilon(x)
