@@ -25,6 +25,7 @@ from jspca._core.numerics import (
 # axis. Wider data is read where it lies and never copied.
 _NARROW = 24
 _CACHED = 2**22  # entries
+_STREAMED = 1024  # columns; on very wide data XLA copies it for a reduction
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +85,8 @@ class Rows:
     def _sum(self, coefficients: Array) -> Array:
         if self.columns is not None:
             return dot(self.columns, coefficients)
-        return (_streamed_sum if self.x.size > _CACHED else dot)(coefficients, self.x)
+        stream = self.x.size > _CACHED and self.x.shape[1] <= _STREAMED
+        return (_streamed_sum if stream else dot)(coefficients, self.x)
 
 
 @custom_vmap
