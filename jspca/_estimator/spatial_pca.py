@@ -56,7 +56,7 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         The scores' squared MAD, which is meaningful below the threshold too.
     residuals_, converged_ : (k,)
     n_iter_ : int
-        The most steps that any component took.
+        The most steps that any component took, and at least one.
     support_ : (n,) bool
         The rows used in the final fit.
     score_cutoff_, orthogonal_cutoff_ : float
