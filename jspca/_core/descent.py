@@ -111,7 +111,7 @@ def _secant(step: Array, old: Probe, new: Probe) -> _Secant:
 
 def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -> _State:
     current = state.current
-    cautious = state.failures >= where(current.on_row, 1, 3)
+    cautious = (state.failures >= 3) | (current.on_row & (state.failures > 0))
     step = where(cautious, current.weiszfeld_step, _quasi_newton_step(state))
     length = _length(step)
     within_reach = current.nearest_distance <= where(state.idle_steps > 0, 1, 2 * length)
