@@ -9,9 +9,13 @@ from jax import Array, lax
 from jspca._core import formulas
 from jspca._core.inputs import Input, as_data, as_shaped, as_weights, mean_one, require_valid
 from jspca._core.solution import Solution
-from jspca._core.solve import run_method, solve_checked, stopping_rule
+from jspca._core.solve import run_method, stopping_rule
 
 _run = jax.jit(run_method, static_argnums=(0, 4))
+
+_BLOCK = 64  # iterates evaluated at a time, so that paths of every length share a program
+_USUAL_STEPS = 4096
+_PATH_ENTRIES = 2**22  # wide data starts with less room
 
 
 class History(NamedTuple):
@@ -40,6 +44,13 @@ def _along(path: Array, x: Array, weights: Array | None) -> tuple[Array, Array]:
     )
 
 
+def _evaluate(path: np.ndarray, x: Array, weights: Array | None) -> np.ndarray:
+    """Return the objective and the residual (2, k) along a path (k, p)."""
+    padded = np.pad(path, ((0, -len(path) % _BLOCK), (0, 0)), mode="edge")
+    blocks = padded.reshape(-1, _BLOCK, path.shape[1])
+    return np.hstack([np.array(_along(block, x, weights)) for block in blocks])[:, : len(path)]
+
+
 def history(
     x: Input,
     *,
@@ -65,15 +76,20 @@ def history(
     weights = as_weights(weights, x)
     init = None if init is None else as_shaped(init, "init", x, x.shape[1:])
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
-    solution = solve_checked(method, x, weights, init, stopping)
+    capacity = max(_BLOCK, min(_USUAL_STEPS, _PATH_ENTRIES // x.shape[1]))
+    while True:
+        solution, recorded = _run(method, (x, weights), init, stopping, capacity)
+        needed = int(solution.n_iter) + 2  # with the start, and the search along the ray
+        if needed <= capacity:
+            break
+        capacity = 2 ** needed.bit_length()
     if np.isnan(solution.scale):
         require_valid(solution.v, solution.status)
-    capacity = max(64, 2 ** (int(solution.n_iter) + 2).bit_length())
-    path = np.array(_run(method, (x, weights), init, stopping, capacity)[1])
+    path = np.array(recorded)
     count = int(np.isfinite(path).all(axis=1).sum())
     if method == "weiszfeld" or count == 0:
         backwards = count and path[count - 1] @ np.asarray(solution.direction) < 0
         path[count] = np.asarray(solution.v) * (-1 if backwards else 1)
         count += 1
-    objective, residual = (np.asarray(a)[:count] for a in _along(path, x, weights))
-    return History(path[:count], objective, residual, solution)
+    objective, residual = _evaluate(path[:count], x, weights)
+    return History(path[:count].copy(), objective, residual, solution)

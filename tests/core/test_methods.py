@@ -60,6 +60,17 @@ def test_history_descends_to_the_fit(method):
     assert distance(path.v[-1], path.solution.v) < 1e-12
 
 
+def test_a_history_longer_than_its_first_buffer_is_whole():
+    x = np.vstack([spiked(n=59, sd=(0, 1, 1)), [9, 0, 0]])
+    weights = np.r_[np.ones(59), 59.001]  # just above the threshold, Algorithm 1 crawls
+    steps = 5000
+    path = jspca.history(x, weights=weights, method="weiszfeld", init=[2, 1, 0], max_iter=steps)
+    assert len(path.v) == steps + 2
+    for k in (0, 63, 64, 4096, steps - 1):
+        assert distance(path.v[k + 1], jspca.weiszfeld_map(path.v[k], x, weights)) < 1e-12
+        assert path.objective[k] == pytest.approx(plain_objective(path.v[k], x, weights))
+
+
 def test_history_below_the_threshold_is_the_origin():
     path = jspca.history(spiked(sd=(1, 1, 1)))
     assert path.v.tolist() == [[0, 0, 0]]
