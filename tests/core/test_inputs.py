@@ -126,9 +126,14 @@ def test_the_step_limit_is_reported(sd):
 
 
 def test_an_unreachable_tolerance_stalls_quickly():
-    fit = jspca.solve(X.astype("float32"), tol=1e-12)
-    assert fit.status == Status.STALLED and fit.n_iter < 60
-    np.testing.assert_allclose(fit.v, jspca.solve(X).v, atol=1e-4)
+    stalls = 0
+    for x in map(spiked, range(10)):  # rounding can give one sample a residual of exactly zero
+        fit = jspca.solve(x.astype("float32"), tol=1e-12)
+        assert fit.status == (Status.STALLED if fit.residual > 1e-12 else Status.CONVERGED)
+        assert fit.n_iter < 60
+        np.testing.assert_allclose(fit.v, jspca.solve(x).v, atol=1e-4)
+        stalls += fit.status == Status.STALLED
+    assert stalls >= 5
 
 
 def test_an_exact_tie_at_one_half_is_the_origin():
