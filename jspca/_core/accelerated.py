@@ -6,7 +6,7 @@ from jax import Array
 from jspca._core import polar
 from jspca._core.descent import descend, verdict
 from jspca._core.eigenvector import Eigenpair, exceeds_half, sign_eigenpair
-from jspca._core.numerics import binary_exponent, where
+from jspca._core.numerics import binary_exponent, resolved, where
 from jspca._core.rows import Rows
 from jspca._core.solution import Fit, Stopping
 
@@ -32,12 +32,13 @@ def choose_start(rows: Rows, default: Array, init: Array | None) -> Array:
 def or_origin(fit: Fit, pair: Eigenpair, stopping: Stopping) -> Fit:
     """Replace a fit by the origin, with the eigenvector as its direction, if φ ≤ ½."""
     identified = exceeds_half(pair.value)
-    status = verdict(pair.residual, pair.n_iter, stopping)
+    residual = resolved(pair.residual)
+    status = verdict(residual, pair.n_iter, stopping)
     return Fit(
         v=where(identified, fit.v, 0),
         direction=where(identified, fit.direction, pair.vector),
         objective=where(identified, fit.objective, 0),
-        residual=where(identified, fit.residual, pair.residual),
+        residual=where(identified, fit.residual, residual),
         n_iter=where(identified, fit.n_iter, pair.n_iter),
         status=where(identified, fit.status, status),
         path=None if fit.path is None else where(identified, fit.path, jnp.nan),

@@ -19,6 +19,7 @@ from jspca._core.numerics import (
     norm,
     normalise,
     ratio,
+    resolved,
     scramble,
     weighted_mean,
     where,
@@ -63,7 +64,7 @@ def _problem(y: Array, weights: Array | None) -> Problem:
         stiffness = weighted_mean(inverses, weights)
         pull = dot(inverses if weights is None else inverses * weights, y) / len(y)
         gradient = stiffness * point - pull
-        size = jnp.sqrt(inner(gradient, gradient))
+        size = resolved(jnp.sqrt(inner(gradient, gradient)))
         residual = jnp.maximum(size - share, 0)
         gradient = gradient * ratio(residual, size)
         excess = ratio(inner(point, point) - 2 * dot(y, point), distances + lengths)

@@ -38,6 +38,11 @@ def epsilon(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps)
 
 
+def resolved(size: Array) -> Array:
+    """Raise a difference of O(1) terms to ε: they can cancel exactly, which certifies nothing."""
+    return jnp.maximum(size, epsilon(size))
+
+
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """Divide, giving zero (with zero derivative) where the denominator is zero."""
     zero = denominator == 0

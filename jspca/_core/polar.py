@@ -16,7 +16,16 @@ from jspca._core import formulas
 from jspca._core.control import select, when
 from jspca._core.descent import Probe, Problem
 from jspca._core.formulas import contact_radius
-from jspca._core.numerics import clip, epsilon, first_minimum, inner, normalise, ratio, where
+from jspca._core.numerics import (
+    clip,
+    epsilon,
+    first_minimum,
+    inner,
+    normalise,
+    ratio,
+    resolved,
+    where,
+)
 from jspca._core.rows import Rows
 
 
@@ -71,7 +80,7 @@ def _measure(rows: Rows, point: Array, cosines: Array, wide: Array | None) -> tu
     stiffness = near_part + far_part  # the paper's L(v)/2
     pull = rows.combine(2 * far * cosines)
     gradient = stiffness * direction - pull
-    size = jnp.sqrt(inner(gradient, gradient))
+    size = resolved(jnp.sqrt(inner(gradient, gradient)))
     residual = jnp.maximum(size - share, 0)
     gradient = gradient * ratio(residual, size)
     slope = inner(gradient, direction)
@@ -143,7 +152,7 @@ def certify(rows: Rows, v: Array, tol: Array) -> tuple[Array, Array]:
     at_v, at_row = lax.map(
         lambda u: formulas.residual(u, rows.x, rows.weights), jnp.stack([v, row])
     )
-    return select(at_row <= tol, (row, at_row), (v, at_v))
+    return select(at_row <= tol, (row, at_row), (v, resolved(at_v)))
 
 
 def _radial_until_negative(probe: Probe) -> Probe:

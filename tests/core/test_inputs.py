@@ -125,15 +125,21 @@ def test_the_step_limit_is_reported(sd):
     assert fit.status == Status.MAX_ITER and fit.n_iter == 1 and not fit.converged
 
 
-def test_an_unreachable_tolerance_stalls_quickly():
-    stalls = 0
-    for x in map(spiked, range(10)):  # rounding can give one sample a residual of exactly zero
+@pytest.mark.parametrize("lam", [1, 4])
+def test_an_unreachable_tolerance_stalls_quickly(lam):
+    # Without fused multiply-adds, the gradient's terms often cancel to the last bit.
+    for seed in range(10):
+        x = spiked(seed, sd=(lam, 1, 1))
         fit = jspca.solve(x.astype("float32"), tol=1e-12)
-        assert fit.status == (Status.STALLED if fit.residual > 1e-12 else Status.CONVERGED)
-        assert fit.n_iter < 60
+        assert fit.status == Status.STALLED and fit.n_iter < 60
+        assert fit.residual >= np.finfo("float32").eps
         np.testing.assert_allclose(fit.v, jspca.solve(x).v, atol=1e-4)
-        stalls += fit.status == Status.STALLED
-    assert stalls >= 5
+
+
+def test_a_minimiser_on_a_data_point_meets_any_tolerance():
+    x = np.vstack([np.tile([4, 1, 0], (45, 1)), X[:15]]).astype("float32")
+    fit = jspca.solve(x, tol=0)
+    assert fit.converged and fit.residual == 0 and fit.v.tolist() == [4, 1, 0]
 
 
 def test_an_exact_tie_at_one_half_is_the_origin():
