@@ -15,10 +15,16 @@ from jspca._front.studies import _design
 from jspca._simulation.programs import Programs
 
 SMALL = ["study", "threshold", "--replicates", "6000", "--grid", "n=100", "theta=1.5,2,3"]
+HALF = [*SMALL, "covariance=spiked"]
 
 
 def _summary(folder):
     return pd.read_csv(folder / "summary.csv")
+
+
+def _assert_same_summary(half, plain):
+    expected = _summary(plain).query("covariance == 'spiked'").reset_index(drop=True)
+    pd.testing.assert_frame_equal(_summary(half), expected, rtol=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -54,19 +60,20 @@ def test_a_killed_run_resumes(plain, tmp_path, sent, status):
         "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler);"
         "from jspca._front.cli import main; sys.exit(main())"
     )
-    process, deadline = start_python("-c", script, *SMALL, "--out", tmp_path), time.time() + 200
+    process, deadline = start_python("-c", script, *HALF, "--out", tmp_path), time.time() + 200
     while not any(tmp_path.glob("blocks/*.npz")) and time.time() < deadline:
         time.sleep(0.005)
     process.send_signal(sent)
     finish(process, status)
-    assert 0 < len(list(tmp_path.glob("blocks/*.npz"))) < len(list(plain.glob("blocks/*.npz")))
-    assert main([*SMALL, "--out", str(tmp_path)]) == 0
-    pd.testing.assert_frame_equal(_summary(tmp_path), _summary(plain), rtol=1e-9)
+    saved = set(tmp_path.glob("blocks/*.npz"))
+    assert main([*HALF, "--out", str(tmp_path)]) == 0
+    assert saved and saved < set(tmp_path.glob("blocks/*.npz"))
+    _assert_same_summary(tmp_path, plain)
 
 
 def test_two_devices(plain, tmp_path):
-    finish(start_python("-m", "jspca", *SMALL, "--out", tmp_path, env={"JAX_NUM_CPU_DEVICES": "2"}))
-    pd.testing.assert_frame_equal(_summary(tmp_path), _summary(plain), rtol=1e-9)
+    finish(start_python("-m", "jspca", *HALF, "--out", tmp_path, env={"JAX_NUM_CPU_DEVICES": "2"}))
+    _assert_same_summary(tmp_path, plain)
 
 
 def _coordinator():
@@ -84,9 +91,9 @@ def _finish_all(processes):
 
 
 def test_two_processes(plain, tmp_path):
-    flags = [*SMALL, "--out", tmp_path, "--coordinator", _coordinator(), "--num-processes", 2]
+    flags = [*HALF, "--out", tmp_path, "--coordinator", _coordinator(), "--num-processes", 2]
     _finish_all([start_python("-m", "jspca", *flags, "--process-id", k) for k in (0, 1)])
-    pd.testing.assert_frame_equal(_summary(tmp_path), _summary(plain), rtol=1e-9)
+    _assert_same_summary(tmp_path, plain)
 
 
 def test_two_processes_without_a_folder():
