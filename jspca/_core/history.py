@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jspca._core import formulas
 from jspca._core.inputs import Input, as_data, as_shaped, as_weights, mean_one, require_valid
@@ -13,7 +13,7 @@ from jspca._core.solve import run_method, stopping_rule
 
 _run = jax.jit(run_method, static_argnums=(0, 4))
 
-_BLOCK = 64  # iterates evaluated at a time, so that paths of every length share a program
+_LEAST_STEPS = 64
 _USUAL_STEPS = 4096
 _PATH_ENTRIES = 2**22  # wide data starts with less room
 
@@ -37,18 +37,10 @@ class History(NamedTuple):
 
 
 @jax.jit
-def _along(path: Array, x: Array, weights: Array | None) -> tuple[Array, Array]:
+def _evaluate(v: Array, x: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Take one iterate at a time, so that paths of every length share a program."""
     weights = mean_one(weights)
-    return lax.map(
-        lambda v: (formulas.objective(v, x, weights), formulas.residual(v, x, weights)), path
-    )
-
-
-def _evaluate(path: np.ndarray, x: Array, weights: Array | None) -> np.ndarray:
-    """Return the objective and the residual (2, k) along a path (k, p)."""
-    padded = np.pad(path, ((0, -len(path) % _BLOCK), (0, 0)), mode="edge")
-    blocks = padded.reshape(-1, _BLOCK, path.shape[1])
-    return np.hstack([np.array(_along(block, x, weights)) for block in blocks])[:, : len(path)]
+    return formulas.objective(v, x, weights), formulas.residual(v, x, weights)
 
 
 def history(
@@ -76,7 +68,7 @@ def history(
     weights = as_weights(weights, x)
     init = None if init is None else as_shaped(init, "init", x, x.shape[1:])
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
-    capacity = max(_BLOCK, min(_USUAL_STEPS, _PATH_ENTRIES // x.shape[1]))
+    capacity = max(_LEAST_STEPS, min(_USUAL_STEPS, _PATH_ENTRIES // x.shape[1]))
     while True:
         solution, recorded = _run(method, (x, weights), init, stopping, capacity)
         needed = int(solution.n_iter) + 2  # with the start, and the search along the ray
@@ -91,5 +83,5 @@ def history(
         backwards = count and path[count - 1] @ np.asarray(solution.direction) < 0
         path[count] = np.asarray(solution.v) * (-1 if backwards else 1)
         count += 1
-    objective, residual = _evaluate(path[:count], x, weights)
+    objective, residual = np.array([_evaluate(v, x, weights) for v in path[:count]]).T
     return History(path[:count].copy(), objective, residual, solution)
