@@ -14,7 +14,6 @@ Rows = dict[int, list[str]]  # cells, by their line in the file
 
 WHITESPACE = " "
 _SAMPLE = 200
-_DAMAGED_UTF8 = "damaged UTF-8"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,14 +23,15 @@ _MARKS = {
 }
 
 
-def _detect_encoding(content: bytes, notes: list[str]) -> str:
+def _detect_encoding(content: bytes, notes: list[str]) -> tuple[str, str]:
+    """Return the encoding and the error handler to decode with."""
     for mark, encoding in _MARKS.items():
         if content.startswith(mark):
-            return encoding
+            return encoding, "strict"
     head = content[:4096]
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
         if head[offset::2].count(0) > len(head) / 4:
-            return encoding
+            return encoding, "strict"
     try:
         content.decode("utf-8")
     except UnicodeDecodeError:
@@ -39,21 +39,17 @@ def _detect_encoding(content: bytes, notes: list[str]) -> str:
         damaged = lenient.count("\ufffd")
         if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * damaged:
             notes.append(f"the file is UTF-8 but for {damaged} damaged bytes, shown as \ufffd")
-            return _DAMAGED_UTF8
+            return "utf-8", "replace"
         notes.append("the file is not UTF-8, so it was read as Windows-1252 (see --encoding)")
-        return "cp1252"
-    return "utf-8"
+        return "cp1252", "strict"
+    return "utf-8", "strict"
 
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """Return a file's text, with one kind of line ending."""
-    encoding = encoding or _detect_encoding(content, notes)
+    encoding, errors = (encoding, "strict") if encoding else _detect_encoding(content, notes)
     try:
-        text = (
-            content.decode(errors="replace")
-            if encoding == _DAMAGED_UTF8
-            else content.decode(encoding)
-        )
+        text = content.decode(encoding, errors)
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}") from None
     except UnicodeError:
