@@ -7,6 +7,7 @@ Voutilainen, "New M-estimator of the leading principal component", arXiv:2510.02
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jspca._arrays.status import Status
 from jspca._core.batch import solve_batch
 from jspca._core.functions import (
     hessian,
@@ -20,14 +21,15 @@ from jspca._core.history import History, history
 from jspca._core.inference import Inference, Regime, infer
 from jspca._core.median import spatial_median
 from jspca._core.resampling import Influence, bootstrap, influence
-from jspca._core.solution import Solution, Status
+from jspca._core.solution import Solution
 from jspca._core.solve import solve
 
 if TYPE_CHECKING:
     from jspca import plots, samplers, studies, theory
     from jspca._estimator.spatial_pca import SpatialPCA
+    from jspca._estimator.summary import Summary
     from jspca._simulation.simulate import load_results, replay, simulate, summarise
-    from jspca._simulation.verification import Verification, verify, verify_model
+    from jspca._studies.verification import Verification, verify, verify_model
 
 __version__ = "0.1.0"
 
@@ -39,6 +41,7 @@ __all__ = [
     "Solution",
     "SpatialPCA",
     "Status",
+    "Summary",
     "Verification",
     "bootstrap",
     "hessian",
@@ -69,8 +72,9 @@ __all__ = [
 _SUBMODULES = ("plots", "samplers", "studies", "theory")
 _DEFERRED = {
     "SpatialPCA": "_estimator.spatial_pca",
+    "Summary": "_estimator.summary",
     **dict.fromkeys(("load_results", "replay", "simulate", "summarise"), "_simulation.simulate"),
-    **dict.fromkeys(("Verification", "verify", "verify_model"), "_simulation.verification"),
+    **dict.fromkeys(("Verification", "verify", "verify_model"), "_studies.verification"),
 }
 
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from jspca._front.cli import main
+from jspca._cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

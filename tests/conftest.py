@@ -27,7 +27,7 @@ def pytest_unconfigure():
 
 @pytest.fixture(autouse=True, scope="module")
 def _share_and_release_programs():
-    from jspca._front.cache import enable_cache
+    from jspca._arrays.xla.cache import enable_cache
 
     enable_cache()
     yield

@@ -12,7 +12,7 @@ import pytest
 from support import ROOT
 
 import jspca
-from jspca._front.cli import parser
+from jspca._cli.main import parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 PUBLIC = {

@@ -1,1 +1,1 @@
-"""The pure-JAX layer: objective, solvers, batching, derivatives and inference."""
+"""Results, `solve`, batches, derivatives, inference and resampling."""

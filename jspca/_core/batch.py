@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jspca._core.inputs import Input, as_count, as_data, as_shaped, is_traced
-from jspca._core.solution import Solution, Stopping
+from jspca._arrays.inputs import Input, as_count, as_data, as_shaped, is_traced
+from jspca._arrays.threads import cpu_count, on_all_cores
+from jspca._core.solution import Solution
 from jspca._core.solve import solve_checked, stopping_rule
-from jspca._core.threads import cpu_count, on_all_cores
+from jspca._solver.outcome import Stopping
 
 T = TypeVar("T")
 

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jspca._core import formulas
-from jspca._core.inputs import mean_one
-from jspca._core.numerics import dot, epsilon, inner, norm, normalise, ratio, weighted_mean, where
+from jspca._arrays.inputs import mean_one
+from jspca._arrays.numerics import dot, epsilon, inner, norm, normalise, ratio, weighted_mean, where
 from jspca._core.solution import Solution
+from jspca._paper import formulas
 
 Data = tuple[Array, Array | None]  # the rows and their raw weights
 

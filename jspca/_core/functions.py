@@ -11,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jspca._core import formulas, weiszfeld
-from jspca._core.control import when
-from jspca._core.inputs import (
+from jspca._arrays.control import when
+from jspca._arrays.inputs import (
     Input,
     as_data,
     as_shaped,
@@ -22,9 +21,11 @@ from jspca._core.inputs import (
     mean_one,
     require_valid,
 )
-from jspca._core.numerics import normalise
-from jspca._core.sharding import with_automatic_axes
-from jspca._core.spectra import leading_axis
+from jspca._arrays.numerics import normalise
+from jspca._arrays.xla.sharding import with_automatic_axes
+from jspca._arrays.xla.spectra import leading_axis
+from jspca._core import weiszfeld
+from jspca._paper import formulas
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jspca._core import formulas
-from jspca._core.inputs import Input, as_data, as_shaped, as_weights, mean_one, require_valid
+from jspca._arrays.inputs import Input, as_data, as_shaped, as_weights, mean_one, require_valid
 from jspca._core.solution import Solution
 from jspca._core.solve import run_method, stopping_rule
+from jspca._paper import formulas
+from jspca._pickles import public
 
 _run = jax.jit(run_method, static_argnums=(0, 4))
 
@@ -18,6 +19,7 @@ _USUAL_STEPS = 4096
 _PATH_ENTRIES = 2**22  # wide data starts with less room
 
 
+@public()
 class History(NamedTuple):
     """The start and every step of a fit: k rows in all.
 

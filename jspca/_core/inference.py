@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaln, ndtr
 
-from jspca._core import formulas
-from jspca._core.control import when
-from jspca._core.eigenvector import exceeds_half
-from jspca._core.inputs import (
+from jspca._arrays.control import when
+from jspca._arrays.inputs import (
     Input,
     as_data,
     as_shaped,
@@ -20,7 +18,7 @@ from jspca._core.inputs import (
     is_traced,
     mean_one,
 )
-from jspca._core.numerics import (
+from jspca._arrays.numerics import (
     clip,
     dot,
     epsilon,
@@ -31,13 +29,17 @@ from jspca._core.numerics import (
     weighted_mean,
     where,
 )
-from jspca._core.ray import length_along
-from jspca._core.rows import prepare
-from jspca._core.sharding import with_automatic_axes
+from jspca._arrays.xla.sharding import with_automatic_axes
+from jspca._arrays.xla.spectra import eigh
 from jspca._core.solution import Solution
-from jspca._core.spectra import eigh
+from jspca._paper import formulas
+from jspca._pickles import public
+from jspca._solver.eigenvector import exceeds_half
+from jspca._solver.ray import length_along
+from jspca._solver.rows import prepare
 
 
+@public()
 class Regime(enum.IntEnum):
     """Which approximation an `Inference` rests on.
 
@@ -67,6 +69,7 @@ class Regime(enum.IntEnum):
     INVALID = 3
 
 
+@public()
 class Inference(NamedTuple):
     """Standard errors and confidence sets. What the data cannot bound is infinite.
 

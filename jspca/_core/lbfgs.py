@@ -6,15 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jspca._core import formulas, polar
-from jspca._core.accelerated import choose_start, or_origin
-from jspca._core.control import iterate, select
-from jspca._core.descent import verdict
-from jspca._core.eigenvector import exceeds_half, sign_eigenpair
-from jspca._core.numerics import normalise, where
-from jspca._core.ray import length_along
-from jspca._core.rows import Rows
-from jspca._core.solution import Fit, Stopping
+from jspca._arrays.control import iterate, select
+from jspca._arrays.numerics import normalise, where
+from jspca._paper import formulas
+from jspca._solver import polar
+from jspca._solver.accelerated import choose_start, or_origin
+from jspca._solver.descent import verdict
+from jspca._solver.eigenvector import exceeds_half, sign_eigenpair
+from jspca._solver.outcome import Fit, Stopping
+from jspca._solver.ray import length_along
+from jspca._solver.rows import Rows
 
 _PATIENCE = 10
 

@@ -6,12 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jspca._core.control import when
-from jspca._core.derivatives import Data, anchors, no_tangent, root_tangent
-from jspca._core.descent import Probe, Problem, descend
-from jspca._core.formulas import contact_radius
-from jspca._core.inputs import Input, as_data, as_weights, input_status, mean_one, require_valid
-from jspca._core.numerics import (
+from jspca._arrays.control import when
+from jspca._arrays.inputs import Input, as_data, as_weights, input_status, mean_one, require_valid
+from jspca._arrays.numerics import (
     dot,
     epsilon,
     first_minimum,
@@ -24,10 +21,13 @@ from jspca._core.numerics import (
     weighted_mean,
     where,
 )
-from jspca._core.quantiles import median
-from jspca._core.sharding import with_automatic_axes
-from jspca._core.solution import Stopping
+from jspca._arrays.quantiles import median
+from jspca._arrays.xla.sharding import with_automatic_axes
+from jspca._core.derivatives import Data, anchors, no_tangent, root_tangent
 from jspca._core.solve import stopping_rule
+from jspca._paper.formulas import contact_radius
+from jspca._solver.descent import Probe, Problem, descend
+from jspca._solver.outcome import Stopping
 
 _SORTED_CELLS = 2**18  # sorting is slow, so a larger table's start comes from a sample
 _LEAST_ROWS = 256

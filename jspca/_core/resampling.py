@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jspca._core.batch import map_in_chunks
-from jspca._core.inputs import (
+from jspca._arrays.inputs import (
     Input,
     as_count,
     as_data,
@@ -17,11 +16,15 @@ from jspca._core.inputs import (
     mean_one,
     require_valid,
 )
-from jspca._core.numerics import dot, where
-from jspca._core.solution import Solution, Stopping
+from jspca._arrays.numerics import dot, where
+from jspca._core.batch import map_in_chunks
+from jspca._core.solution import Solution
 from jspca._core.solve import solve_checked, stopping_rule
+from jspca._pickles import public
+from jspca._solver.outcome import Stopping
 
 
+@public()
 class Influence(NamedTuple):
     """Each row's empirical influence.
 

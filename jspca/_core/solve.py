@@ -10,10 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jspca._core.accelerated import accelerated
-from jspca._core.derivatives import Data, solution_tangent
-from jspca._core.descent import rounding_floor
-from jspca._core.inputs import (
+from jspca._arrays.inputs import (
     Input,
     as_count,
     as_data,
@@ -23,12 +20,17 @@ from jspca._core.inputs import (
     is_traced,
     mean_one,
 )
+from jspca._arrays.numerics import inner, where
+from jspca._arrays.status import Status
+from jspca._arrays.xla.sharding import with_automatic_axes
+from jspca._core.derivatives import Data, solution_tangent
 from jspca._core.lbfgs import lbfgs
-from jspca._core.numerics import inner, where
-from jspca._core.rows import Rows, prepare
-from jspca._core.sharding import with_automatic_axes
-from jspca._core.solution import Fit, Solution, Status, Stopping
+from jspca._core.solution import Solution
 from jspca._core.weiszfeld import algorithm_one
+from jspca._solver.accelerated import accelerated
+from jspca._solver.descent import rounding_floor
+from jspca._solver.outcome import Fit, Stopping
+from jspca._solver.rows import Rows, prepare
 
 METHODS: dict[str, Callable[[Rows, Array | None, Stopping, int | None], Fit]] = {
     "accelerated": accelerated,

@@ -5,11 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jspca._core import formulas, polar
-from jspca._core.control import iterate, when
-from jspca._core.descent import Probe
-from jspca._core.eigenvector import exceeds_half, sign_eigenpair
-from jspca._core.numerics import (
+from jspca._arrays.control import iterate, when
+from jspca._arrays.numerics import (
     epsilon,
     inner,
     magnitude,
@@ -20,11 +17,16 @@ from jspca._core.numerics import (
     weighted_mean,
     where,
 )
-from jspca._core.quantiles import median, quantile_bounds
-from jspca._core.ray import length_along
-from jspca._core.rows import Rows
-from jspca._core.solution import Fit, Status, Stopping
-from jspca._core.spectra import leading_axis
+from jspca._arrays.quantiles import median, quantile_bounds
+from jspca._arrays.status import Status
+from jspca._arrays.xla.spectra import leading_axis
+from jspca._paper import formulas
+from jspca._solver import polar
+from jspca._solver.descent import Probe
+from jspca._solver.eigenvector import exceeds_half, sign_eigenpair
+from jspca._solver.outcome import Fit, Stopping
+from jspca._solver.ray import length_along
+from jspca._solver.rows import Rows
 
 _DOUBLINGS = 12
 

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jspca._core.solution import Solution, Status
+from jspca._arrays.status import Status
+from jspca._core.solution import Solution
 from jspca._estimator import padded
 from jspca._estimator.standardise import column_scales, lengths, locate
 

@@ -10,11 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jspca._arrays.status import Status
+from jspca._arrays.threads import on_all_cores
 from jspca._core.inference import Inference, infer
 from jspca._core.median import spatial_median
-from jspca._core.solution import Solution, Status
+from jspca._core.solution import Solution
 from jspca._core.solve import solve
-from jspca._core.threads import on_all_cores
 
 _SMALL = 2**20  # entries
 

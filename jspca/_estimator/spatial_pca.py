@@ -9,16 +9,18 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from jspca._core.inputs import Input, as_count
-from jspca._core.solution import Status
+from jspca._arrays.inputs import Input, as_count
+from jspca._arrays.status import Status
 from jspca._estimator import outliers, padded
 from jspca._estimator.deflation import Deflation, Subspace, deflate
 from jspca._estimator.standardise import mad
 from jspca._estimator.summary import Summary
+from jspca._pickles import public
 
 INFERENCE_COLUMNS = 1000  # inference costs p³ operations and several p × p matrices
 
 
+@public()
 class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Robust principal components, fitted one after another in float64.
 

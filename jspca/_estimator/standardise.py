@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jspca._core.solution import Status
+from jspca._arrays.status import Status
 from jspca._estimator import padded
 
 CENTRES = ("spatial-median", "median", "mean", "none")

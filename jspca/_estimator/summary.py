@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from jspca._core.inference import Inference, Regime
+from jspca._pickles import public
 
 
 def _paragraph(text: str) -> str:
     return "\n" + textwrap.fill(text, 88)
 
 
+@public()
 @dataclasses.dataclass(frozen=True, repr=False)
 class Summary:
     """What `SpatialPCA.summary` returns. Printing it gives the report.

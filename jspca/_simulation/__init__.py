@@ -1,1 +1,1 @@
-"""Data models, the simulation engine, its result store, and the paper's studies."""
+"""The simulation engine: samplers, designs, programs, the runner and its store."""

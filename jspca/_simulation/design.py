@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jspca._core.inputs import as_count
+from jspca._arrays.inputs import as_count
 
 Value = None | bool | int | float | str
 Cell = dict[str, Any]  # an axis name to a Value

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jspca._arrays.threads import cpu_count
 from jspca._core.batch import chunk_size
-from jspca._core.threads import cpu_count
 from jspca._simulation.design import Cell, Design, Results, Value
 
 Fixed = tuple[tuple[str, Value], ...]
@@ -130,7 +130,7 @@ class Programs:
         return -(-chunks // -(-chunks // most)), size
 
     def _call(self, program: Any, static: tuple[Any, ...], *arguments: Any) -> Any:
-        """Run a program, taking turns if it could deadlock as `_core.spectra` describes."""
+        """Run a program, taking turns if it could deadlock as `_arrays.xla.spectra` describes."""
         key = (program, static, str(jax.tree.map(np.shape, arguments)))
         if key not in self._needs_turns:
             text = program.lower(*static, *arguments).as_text()

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jspca._core.inputs import as_count
-from jspca._core.threads import cpu_count
+from jspca._arrays.inputs import as_count
+from jspca._arrays.threads import cpu_count
 from jspca._simulation import processes
 from jspca._simulation.design import Design, Results
 from jspca._simulation.programs import Programs

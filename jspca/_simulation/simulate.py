@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jspca._core.inputs import as_count
+from jspca._arrays.inputs import as_count
 from jspca._core.solve import solve
 from jspca._simulation import runner
 from jspca._simulation.design import Cell, Design, Layout, as_grid, name_of

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import jspca
+from jspca._arrays.files import TEMPORARY, atomic_write
 from jspca._simulation.design import Layout, Results
-from jspca._simulation.files import TEMPORARY, atomic_write
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jspca._pickles import public
 from jspca.theory._arguments import Real, broadcast, degrees, dimension, number
 from jspca.theory._quadrature import Grid, grid, radial_rule
 from jspca.theory._signs import eigenvector_variance, lead_eigenvalue, tail_eigenvalue
 
 
+@public("jspca.theory")
 class Population(NamedTuple):
     """Population quantities, each with the arguments' broadcast shape.
 

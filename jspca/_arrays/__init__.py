@@ -1,0 +1,1 @@
+"""How arrays are computed. Nothing here knows any statistics."""

@@ -1,0 +1,1 @@
+"""Every workaround for JAX and XLA. Only JAX code imports these modules."""

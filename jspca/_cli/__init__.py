@@ -1,0 +1,1 @@
+"""The command line. Each subcommand imports what it needs, so that `jspca --help` stays quick."""

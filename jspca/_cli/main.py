@@ -1,0 +1,150 @@
+"""The `jspca` command: its arguments, and how it reports errors."""
+
+import argparse
+import contextlib
+import importlib
+import io
+import math
+import os
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jspca
+from jspca._arrays.xla.cache import enable_cache
+from jspca._core.solve import METHODS
+
+_STUDIES = ("contours", "threshold", "efficiency", "second-component", "sensitivity")
+
+
+def _number(kind: type, least: float, below: float = math.inf) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        with contextlib.suppress(ValueError):
+            if least <= kind(text) < below:
+                return kind(text)
+        what = "a whole number" if kind is int else "a number"
+        limit = f" and below {below:g}" if below < math.inf else ""
+        raise argparse.ArgumentTypeError(f"{text!r} is not {what} of at least {least:g}{limit}")
+
+    return parse
+
+
+def _rows(text: str) -> frozenset[int]:
+    return frozenset(map(_number(int, 1), text.split(",")))
+
+
+def _delimiter(text: str) -> str:
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(text) != 1 or text in '"\r\n':
+        raise argparse.ArgumentTypeError("give one character, or tab, or space")
+    return text
+
+
+def _add_memory(add: Callable[..., Any]) -> None:
+    add("--max-memory", type=_number(float, 0), metavar="GB", help="default: 3/4 of the machine's")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the file").add_argument
+    for flag, verb in (("--columns", "use only"), ("--exclude", "leave out")):
+        text = f"{verb} these columns: names, positions or ranges such as 2-5"
+        add(flag, action="append", default=[], metavar="A,B", help=text)
+    add("--drop-incomplete", action="store_true", help="leave out rows with a missing value")
+    add(
+        "--skip-rows", type=_rows, default=frozenset(), metavar="I,J", help="ignore these file rows"
+    )
+    add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
+    add("--delimiter", type=_delimiter, help="one character, or tab, or space")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", help="for example cp1251")
+    add("--sheet", help="the xlsx sheet's name")
+    _add_memory(add)
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", metavar="FILE", help="CSV, TSV, text, xlsx, parquet or npy; - for standard input")
+    add("--components", "-k", type=_number(int, 1), default=1, metavar="K", help="default: 1")
+    add("--center", default="spatial-median", help="spatial-median, median, mean, none or A,B,...")
+    add("--scale", choices=["none", "mad"], default="none", help="divide each column by its MAD")
+    add("--reweight", action="store_true", help="refit without rows far from the subspace")
+    add("--method", choices=METHODS, default="accelerated", help="the solver")
+    add("--tol", type=_number(float, 0), help="the residual to reach (default: 1e-10)")
+    add("--max-iter", type=_number(int, 0), metavar="N", help="the step limit")
+    add("--level", type=_number(float, 0.5, 1), default=0.95, help="default: 0.95")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--scores", metavar="FILE", help="write each row's scores and distances as CSV")
+    add("--plot", metavar="FILE", help="draw loadings, scores and the outlier map (png, pdf, svg)")
+    _add_reading(parser)
+
+
+def _add_study(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", choices=_STUDIES, metavar="NAME", help=", ".join(_STUDIES))
+    add("--out", metavar="DIR", help="the study's folder (default: jspca-NAME); a rerun resumes it")
+    add("--replicates", type=_number(int, 1, 2**31), metavar="R", help="default: the paper's")
+    add("--seed", type=_number(int, 0), default=0, metavar="S", help="default: 0")
+    add("--grid", action="extend", nargs="+", default=[], metavar="KEY=A,B", help="replace an axis")
+    add("--method", choices=METHODS, help="the solver")
+    add("--lambda-as", choices=["sd", "variance"], default="sd", help="what lam means")
+    add("--dtype", choices=["float64", "float32"], default="float64", help="the float type")
+    add("--redraw", action="store_true", help="only summarise and draw what the folder holds")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+    _add_memory(add)
+    add = parser.add_argument_group("several processes (detected under Slurm)").add_argument
+    add("--coordinator", metavar="HOST:PORT", help="where process 0 listens")
+    add("--num-processes", type=_number(int, 1), metavar="N", help="how many there are")
+    add("--process-id", type=_number(int, 0), metavar="I", help="this one's number, from 0")
+
+
+def _add_verify(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", nargs="?", metavar="FILE", help="a table, centred at its spatial median")
+    add = parser.add_argument_group("the model to draw from, if there is no file").add_argument
+    add("--lam", type=_number(float, 1), help="the first standard deviation (default: 4)")
+    add("--p", type=_number(int, 2), help="the number of variables (default: 3)")
+    add("--df", type=_number(float, 0.1), help="degrees of freedom (default: normal)")
+    add("--n", type=_number(int, 1), help="the number of draws (default: 200000)")
+    add("--seed", type=_number(int, 0, 2**32), help="default: 0")
+    _add_reading(parser)
+
+
+def parser() -> argparse.ArgumentParser:
+    """Build the argument parser."""
+    top = argparse.ArgumentParser(prog="jspca", description="Robust principal components.")
+    top.add_argument("--version", action="version", version=f"jspca {jspca.__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    for name, text, add_arguments in (
+        ("fit", "Fit a table, and flag its outliers.", _add_fit),
+        ("study", "Run one of the paper's simulation studies.", _add_study),
+        ("verify", "Check the analytic formulas by autodiff.", _add_verify),
+    ):
+        add_arguments(commands.add_parser(name, help=text, description=text, allow_abbrev=False))
+    return top
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 1 for a failed fit or check, and 2 for an error."""
+    arguments = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    resume = "; the same command resumes the study" if arguments.command == "study" else ""
+    try:
+        enable_cache()
+        status = importlib.import_module(f"jspca._cli.{arguments.command}").run(arguments)
+        sys.stdout.flush()
+        return status
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        print(f"\njspca: interrupted{resume}", file=sys.stderr)
+        return 130
+    except OSError as error:
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except MemoryError:
+        message = "out of memory; make the job smaller"
+    except ValueError as error:
+        message = str(error)
+    print(f"jspca: error: {message}", file=sys.stderr)
+    return 2

@@ -1,0 +1,29 @@
+"""`jspca verify`."""
+
+import argparse
+import sys
+
+import numpy as np
+
+from jspca._arrays.memory import budget
+from jspca._cli.reading import read
+from jspca._estimator.standardise import locate
+from jspca._studies.verification import verify, verify_model
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Verify the formulas on a file or on the model, and print the discrepancies."""
+    model = {name: getattr(arguments, name) for name in ("lam", "p", "df", "n", "seed")}
+    model = {name: value for name, value in model.items() if value is not None}
+    if arguments.file is None:
+        n, p = model.get("n", 200_000), model.get("p", 3)
+        budget(arguments.max_memory).require(64 * p * (n + 50 * p), f"n = {n} with p = {p}")
+        report = verify_model(**model)
+    elif model:
+        raise ValueError(f"--{next(iter(model))} describes a model, and cannot go with a file")
+    else:
+        x = read(arguments, sys.maxsize).values.to_numpy()
+        centre, _ = locate(x, np.ones(len(x)), "spatial-median", np.ones(x.shape[1]))
+        report = verify(x - centre)
+    print(report)
+    return int(not report.passed)

@@ -1,1 +1,0 @@
-"""Table reading, plots and the command line."""

@@ -1,1 +1,0 @@
-"""The subcommands. Each imports what it needs, so that `jspca --help` stays quick."""

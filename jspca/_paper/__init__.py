@@ -1,0 +1,1 @@
+"""The paper's formulas and its Algorithm 1, in `jnp`: the independent check on the solver."""

@@ -1,0 +1,157 @@
+"""The objective and its derivatives, written directly and differentiable everywhere.
+
+Below, r = ‖x‖², t = ‖v‖², a = x·v and D = ‖x − v‖‖x + v‖. Each row is first rescaled, with
+its own copy of v, so that nothing overflows however far away it lies. These functions take
+checked arrays and weights of mean one. The solvers' faster pass is tested against them.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jspca._arrays.numerics import (
+    dot,
+    epsilon,
+    inner,
+    magnitude,
+    normalise,
+    ratio,
+    root,
+    weighted_gram,
+    weighted_mean,
+    where,
+)
+
+
+def touching_radius(x: Array) -> float:
+    """Return the relative distance within which a row equals ±v, up to rounding."""
+    return (8 + x.shape[-1] ** 0.5) * epsilon(x)
+
+
+def wide_radius(x: Array) -> float:
+    """Return the relative distance within which rounding can blur a row's gradient."""
+    return epsilon(x) ** 0.5
+
+
+def contact_radius(x: Array, wide: Array) -> Array:
+    """Choose between those two radii."""
+    return where(wide, jnp.asarray(wide_radius(x), x.dtype), touching_radius(x))
+
+
+class Pairs(NamedTuple):
+    """Each row and v, both divided by the size of the larger."""
+
+    x: Array
+    v: Array
+    minus: Array  # ‖v − x‖
+    plus: Array  # ‖v + x‖
+
+    def touching(self, radius: float) -> Array:
+        """Mark the rows within a relative distance of ±v. Nothing touches v = 0."""
+        return jnp.minimum(self.minus, self.plus) < radius * root(inner(self.v, self.v))
+
+
+def pair_up(v: Array, x: Array) -> Pairs:
+    """Rescale every row together with v."""
+    shrink = 1 / jnp.maximum(magnitude(x), magnitude(v))[:, None]
+    # A zero row at v = 0 has no size to divide by.
+    shrink = where(jnp.any(x != 0, axis=1, keepdims=True) | jnp.any(v != 0), shrink, 1)
+    x, v = x * shrink, v * shrink
+    return Pairs(x, v, root(inner(v - x, v - x)), root(inner(v + x, v + x)))
+
+
+def size_of(v: Array) -> Array:
+    """Return the unit in which to measure a candidate v."""
+    return where(jnp.any(v != 0), magnitude(v), 1)
+
+
+def objective_in(unit: Array, v: Array, x: Array, weights: Array | None) -> Array:
+    """Return f(v)/unit², from D − r = (t(2r + t) − 4a²)/(D + r), which does not cancel."""
+    pairs = pair_up(v, x)
+    y = v * (1 / unit)
+    r = inner(pairs.x, pairs.x)
+    excess = inner(y, y) * (2 * r + inner(pairs.v, pairs.v)) - 4 * dot(pairs.x, y) ** 2
+    distance = where(pairs.touching(touching_radius(x)), 0, pairs.minus * pairs.plus)
+    terms = where(r == 0, inner(y, y), ratio(excess, distance + r))
+    return weighted_mean(terms, weights)
+
+
+def objective(v: Array, x: Array, weights: Array | None) -> Array:
+    """Return f(v)."""
+    unit = size_of(v)
+    return objective_in(unit, v, x, weights) * unit * unit
+
+
+class Majorant(NamedTuple):
+    """Row terms of the paper's quadratic bound on f, zero for the rows that touch ±v."""
+
+    stiffness: Array  # (r + t)/D, whose mean is L(v)/2
+    pull: Array  # 2ax/D, in the unit asked for
+    touching: Array
+
+
+def majorant(unit: Array, v: Array, x: Array, radius: float) -> Majorant:
+    """Return the row terms from which T(v) and the gradient are built."""
+    pairs = pair_up(v, x)
+    touching = pairs.touching(radius)
+    inverse = ratio(1, where(touching, 0, pairs.minus * pairs.plus))
+    r = inner(pairs.x, pairs.x)
+    stiffness = where(r == 0, 1, (r + inner(pairs.v, pairs.v)) * inverse)
+    pull = (2 * dot(pairs.x, v * (1 / unit)) * inverse)[:, None] * pairs.x
+    return Majorant(stiffness, pull, touching)
+
+
+def half_scores(unit: Array, v: Array, x: Array, radius: float) -> tuple[Array, Array]:
+    """Return each row's gradient over 2·unit, ((r + t)v − 2ax)/(D·unit), and who touches ±v."""
+    terms = majorant(unit, v, x, radius)
+    return terms.stiffness[:, None] * (v * (1 / unit)) - terms.pull, terms.touching
+
+
+def residual(v: Array, x: Array, weights: Array | None) -> Array:
+    """Return δ at a non-zero v.
+
+    Rows of total share m within a relative distance h of ±v may be treated as lying on it, at
+    a cost of 2hm in the bound that δ gives. The better of two such bounds is returned.
+    """
+    unit = size_of(v)
+    length = jnp.linalg.norm(v * (1 / unit))
+
+    def bound(radius: float, cost: float) -> Array:
+        scores, touching = half_scores(unit, v, x, radius)
+        share = weighted_mean(touching.astype(x.dtype), weights)
+        gradient = weighted_mean(scores, weights)
+        return jnp.maximum(ratio(root(inner(gradient, gradient)), length) - share, 0) + cost * share
+
+    return jnp.minimum(bound(touching_radius(x), 0), bound(wide_radius(x), 2 * wide_radius(x)))
+
+
+def hessian_terms(v: Array, x: Array, weights: Array | None) -> tuple[Array, Array, Array, Array]:
+    """Return M₁ to M₄ as in the proof of the paper's Theorem 8, with no autodiff.
+
+    Rows that touch ±v, where f has a kink, are left out.
+    """
+    pairs = pair_up(v, x)
+    smooth = (~pairs.touching(touching_radius(x))).astype(x.dtype)
+    weights = smooth if weights is None else smooth * weights
+    imbalance = where(pairs.plus == pairs.minus, 1, ratio(pairs.plus, pairs.minus))
+    inverse = ratio(1, imbalance)
+    towards = (pairs.v - pairs.x) * ratio(1, pairs.minus)[:, None]
+    away = (pairs.v + pairs.x) * ratio(1, pairs.plus)[:, None]
+    return (
+        weighted_mean(imbalance + inverse, weights) * jnp.eye(len(v), dtype=x.dtype),
+        weighted_gram(towards, weights * imbalance),
+        weighted_gram(away, weights * inverse),
+        dot(away.T * weights, towards) / len(x),
+    )
+
+
+def hessian(v: Array, x: Array, weights: Array | None) -> Array:
+    """Return M = M₁ − M₂ − M₃ + M₄ + M₄′."""
+    m1, m2, m3, m4 = hessian_terms(v, x, weights)
+    return m1 - m2 - m3 + m4 + m4.T
+
+
+def sign_covariance(x: Array, weights: Array | None) -> Array:
+    """Return S = mean(xx′/r), to which zero rows add nothing."""
+    return weighted_gram(normalise(x), weights)

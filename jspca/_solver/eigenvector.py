@@ -1,0 +1,127 @@
+"""The leading eigenvector of a matrix known only by its products."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jspca._arrays.control import iterate
+from jspca._arrays.numerics import epsilon, inner, ratio, scramble, where
+from jspca._solver.rows import Rows
+
+
+class Eigenpair(NamedTuple):
+    """An estimate of the leading eigenpair. `value` never exceeds the true eigenvalue."""
+
+    vector: Array
+    value: Array
+    residual: Array
+    n_iter: Array
+    converged: Array
+
+
+class _State(NamedTuple):
+    vector: Array
+    image: Array
+    heading: Array  # the last search direction, orthogonal to `vector`
+    heading_image: Array
+    settled: Array  # whether the previous iterate met the tolerance
+    n_iter: Array
+
+
+def _unit(vector: Array, fallback: Array) -> Array:
+    length = jnp.sqrt(inner(vector, vector))
+    return where(length > 0, vector * ratio(1, length), fallback)
+
+
+def _estimate(state: _State, tol: Array) -> Eigenpair:
+    quotient = inner(state.vector, state.image)
+    error = state.image - quotient * state.vector
+    residual = ratio(jnp.sqrt(inner(error, error)), quotient)
+    # The image is a free power step, and ‖Au‖²/u′Au a lower bound on its Rayleigh quotient.
+    # A small residual could belong to another eigenvector, so it must survive one more step.
+    return Eigenpair(
+        _unit(state.image, state.vector),
+        quotient * (1 + residual**2),
+        residual,
+        state.n_iter,
+        state.settled & (residual <= tol),
+    )
+
+
+def leading_eigenpair(
+    apply: Callable[[Array], Array],
+    start: Array,
+    tol: Array,
+    max_iter: Array,
+    enough: Callable[[Eigenpair], Array],
+) -> Eigenpair:
+    """Maximise the Rayleigh quotient by conjugate gradients with exact line searches.
+
+    `apply` multiplies by a positive semi-definite matrix of norm about one or less. Each step
+    costs one product. The search ends early when `enough` says so.
+    """
+    generic = scramble(len(start), start)
+
+    def running(state: _State) -> Array:
+        pair = _estimate(state, tol)
+        return ~pair.converged & ~enough(pair) & (state.n_iter < max_iter)
+
+    def step(state: _State) -> _State:
+        vector, image = state.vector, state.image
+        quotient = inner(vector, image)
+        gradient = image - quotient * vector
+        bent = quotient * state.heading - state.heading_image
+        curvature = inner(state.heading, bent)
+        curvature = where(curvature > 16 * epsilon(start) * quotient, curvature, 0)
+        search = _unit(gradient - ratio(inner(gradient, bent), curvature) * state.heading, generic)
+        search = search - inner(search, vector) * vector
+        # What is left of a direction nearly parallel to the iterate is rounding error.
+        search = _unit(where(inner(search, search) > 1e-2, search, 0), jnp.zeros_like(search))
+        search_image = apply(search)
+        angle = jnp.arctan2(2 * inner(search, image), quotient - inner(search, search_image)) / 2
+        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        moved = cos * vector + sin * search
+        shrink = 1 / jnp.sqrt(inner(moved, moved))
+        return _State(
+            moved * shrink,
+            (cos * image + sin * search_image) * shrink,
+            cos * search - sin * vector,
+            cos * search_image - sin * image,
+            _estimate(state, tol).residual <= tol,
+            state.n_iter + 1,
+        )
+
+    vector = _unit(start, (jnp.arange(len(start)) == 0).astype(start.dtype))
+    zero = jnp.zeros_like(vector)
+    state = _State(vector, apply(vector), zero, zero, jnp.array(False), jnp.int32(0))
+    return _estimate(iterate(running, step, state)[0], tol)
+
+
+def exceeds_half(eigenvalue: Array) -> Array:
+    """Decide φ > ½. An exact tie, as with two orthogonal rows, must not turn on rounding."""
+    return eigenvalue > 0.5 + 8 * epsilon(eigenvalue)
+
+
+def sign_eigenpair(rows: Rows, tol: Array, max_iter: Array) -> Eigenpair:
+    """Find the sign covariance's leading eigenpair without forming the matrix.
+
+    Once φ > ½ is proved the vector is only a start, so a rough one is returned.
+    """
+    # A scrambled mix of the rows has a component along every eigenvector, whatever symmetry
+    # the data has, and the largest expected one along the leading eigenvector.
+    start = rows.combine(scramble(len(rows.x), rows.x))
+
+    def enough(pair: Eigenpair) -> Array:
+        # The free power step shrinks the error by about τ₀/φ, with τ₀ the mean tail eigenvalue.
+        shrinkage = ratio(1 - pair.value, pair.value) / max(len(start) - 1, 1)
+        # The start's length is read from 2φ − 1, so that must be roughly right as well.
+        error = pair.residual * shrinkage
+        rough = (error < 0.03) & (error * pair.residual < (2 * pair.value - 1) / 2)
+        return exceeds_half(pair.value) & rough
+
+    def apply(vector: Array) -> Array:
+        return rows.combine(rows.cosines(vector))
+
+    return leading_eigenpair(apply, start, jnp.maximum(tol, epsilon(start)), max_iter, enough)

@@ -1,0 +1,142 @@
+"""The studies on three independent margins: the threshold, and the second component."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jspca import theory
+from jspca._arrays.numerics import dot, epsilon, inner
+from jspca._plots.fit import GREY, RED
+from jspca._simulation.design import Cell, Results, Value
+from jspca._simulation.samplers import MARGINS, independent
+from jspca._studies import panels
+from jspca._studies.study import Figures, Finished, Options, Row, Study, counts, mean, quantile
+
+_THETAS: list[Value] = [round(float(theta), 12) for theta in np.linspace(1, 3, 20)]
+_MARGINS: dict[Value, float] = {name: code for code, name in enumerate(MARGINS)}
+# The second variance is θ to this power.
+_COVARIANCES: dict[Value, float] = {"spiked": 0, "graded": 1}
+_FORMULAS = {"spiked": r"diag$(\theta^2, 1, 1)$", "graded": r"diag$(\theta^2, \theta, 1)$"}
+
+
+def _sampler(key: Array, n: int, margins: Array) -> Array:
+    draws = [lambda name=name: independent(key, n, np.ones(3), name) for name in MARGINS]
+    return jax.lax.switch(jnp.asarray(margins, jnp.int32), draws)
+
+
+def _dataset(options: Options, z: Any, theta: Any, covariance: Any = 1) -> Array:
+    return z * jnp.array([theta, theta ** (covariance / 2), 1])
+
+
+def _first(options: Options, z: Array, theta: Array, covariance: Array) -> dict[str, Array]:
+    fit = options.fit(_dataset(options, z, theta, covariance))
+    return {"v": fit.v, "status": fit.status.astype(jnp.int8), "converged": fit.converged}
+
+
+def _summarise_first(options: Options, cell: Cell, results: Results) -> list[Row]:
+    v = results["v"]
+    elliptical = cell["covariance"] == "spiked" and cell["margins"] == "normal"
+    row = mean("mean_abs_v1", np.abs(v[:, 0])) | mean("mean_tail_norm", np.hypot(*v[:, 1:].T))
+    row |= mean("identified", np.linalg.norm(v, axis=1) > 0)
+    row["psi"] = theory.population(cell["theta"], 3).psi if elliptical else np.nan
+    return [row | counts(results["converged"])]
+
+
+def _second(options: Options, z: Array, theta: Array) -> dict[str, Array]:
+    def fit_and_project(x: Array, _: None) -> tuple[Array, Any]:
+        fit = options.fit(x)
+        rest = x - dot(x, fit.direction)[:, None] * fit.direction
+        # What is left of a row along the direction is rounding error, with no direction.
+        real = inner(rest, rest) > (32 * epsilon(x)) ** 2 * inner(x, x)
+        return jnp.where(real[:, None], rest, 0), fit
+
+    _, fits = jax.lax.scan(fit_and_project, _dataset(options, z, theta), length=2)
+    return {"v": fits.v[0], "w": fits.v[1], "converged": fits.converged}
+
+
+def _summarise_second(options: Options, cell: Cell, results: Results) -> list[Row]:
+    w = results["w"]
+    row: Row = {}
+    for name, values in (("abs_w2", np.abs(w[:, 1])), ("other_norm", np.hypot(w[:, 0], w[:, 2]))):
+        for prefix, level in (("q25", 0.25), ("median", 0.5), ("q75", 0.75)):
+            row |= quantile(f"{prefix}_{name}", values, level)
+    return [row | counts(results["converged"])]
+
+
+def _draw_first(finished: Finished) -> Figures:
+    summary = finished.summary
+    figures, limit = {}, theory.threshold(3)
+    measures = {"mean_abs_v1": "mean $|v_1|$", "mean_tail_norm": r"mean $\sqrt{v_2^2 + v_3^2}$"}
+    for covariance, table in summary.groupby("covariance", sort=False):
+        title = f"Covariance {_FORMULAS[covariance]}; bands are ±2 Monte-Carlo errors"
+        figure, axes = panels.grid(2, table["margins"].nunique(), title)
+        for column, (margins, part) in zip(
+            axes.T, table.groupby("margins", sort=False), strict=True
+        ):
+            for ax, (name, label) in zip(column, measures.items(), strict=True):
+                for curve, style in panels.by_size(part, "theta"):
+                    mean, error = curve[name], 2 * curve[f"{name}_se"]
+                    panels.band(ax, curve["theta"], mean, mean - error, mean + error, style)
+                ax.axvline(limit, color=GREY, linewidth=1, label=f"θ = {limit:.3f}")
+                ax.set(xlabel="θ", ylabel=label)
+                ax.label_outer()
+            column[0].set_title(f"{margins} margins")
+            if part["psi"].notna().any():
+                low, high = part["theta"].min(), part["theta"].max()
+                thetas = np.clip(limit + (high - limit) * np.linspace(0, 1, 16) ** 2, low, high)
+                thetas = np.append(low, thetas)
+                psi = theory.population(thetas, 3).psi
+                column[0].plot(thetas, psi, "--", color=RED, linewidth=1.3, label="exact ψ")
+        panels.legend(figure)
+        figures[f"threshold-{covariance}"] = figure
+    return figures
+
+
+def _draw_second(finished: Finished) -> Figures:
+    summary = finished.summary
+    measures = {"abs_w2": "$|w_2|$", "other_norm": r"$\sqrt{w_1^2 + w_3^2}$"}
+    title = f"Second component w, covariance {_FORMULAS['graded']}: medians and quartiles"
+    figure, axes = panels.grid(2, summary["margins"].nunique(), title)
+    for column, (margins, part) in zip(axes.T, summary.groupby("margins", sort=False), strict=True):
+        for ax, (name, label) in zip(column, measures.items(), strict=True):
+            for curve, style in panels.by_size(part, "theta"):
+                middle, low, high = (curve[f"{level}_{name}"] for level in ("median", "q25", "q75"))
+                panels.band(ax, curve["theta"], middle, low, high, style)
+            ax.set(xlabel="θ", ylabel=label)
+            ax.label_outer()
+        column[0].set_title(f"{margins} margins")
+    panels.legend(figure)
+    return {"second-component": figure}
+
+
+THRESHOLD = Study(
+    title="Figures 2 and 3: where the component becomes identified",
+    grid={
+        "covariance": list(_COVARIANCES),
+        "margins": list(_MARGINS),
+        "n": [100, 200, 400, 800],
+        "theta": _THETAS,
+    },
+    replicates=1000,
+    sampler=_sampler,
+    dataset=_dataset,
+    statistic=_first,
+    summarise=_summarise_first,
+    figures=_draw_first,
+    codes={"covariance": _COVARIANCES, "margins": _MARGINS},
+)
+
+SECOND_COMPONENT = Study(
+    title="the second component, by deflation",
+    grid={"margins": list(_MARGINS), "n": [20, 80, 320, 1280], "theta": _THETAS},
+    replicates=1000,
+    sampler=_sampler,
+    dataset=_dataset,
+    statistic=_second,
+    summarise=_summarise_second,
+    figures=_draw_second,
+    codes={"margins": _MARGINS},
+)

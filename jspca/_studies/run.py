@@ -1,0 +1,191 @@
+"""Run one of the paper's studies, and write its summary and figures."""
+
+import functools
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jspca._arrays.files import atomic_write
+from jspca._core.solve import stopping_rule
+from jspca._pickles import public
+from jspca._simulation import runner
+from jspca._simulation.design import Cell, Design, Results, as_grid
+from jspca._simulation.simulate import draw_one, grid_order
+from jspca._simulation.store import Block, Store, read_manifest
+from jspca._studies.catalogue import STUDIES
+from jspca._studies.study import Figures, Finished, Options
+
+
+@public("jspca.studies")
+class StudyResult:
+    """A finished study, from `run` or `load`.
+
+    Attributes
+    ----------
+    name : str
+    summary : DataFrame
+        A row a cell, as in summary.csv. A column that ends in `_se` is a Monte-Carlo error.
+    """
+
+    def __init__(self, design: Design, store: Store, replicates: int) -> None:
+        self._attach(design, store)
+        rows = {}
+        for group, cells in enumerate(design.layout.groups()):
+            _, results = store.gather(group, replicates)
+            for position, cell in enumerate(cells if results else []):
+                own = {name: array[position] for name, array in results.items()}
+                summaries = STUDIES[self.name].summarise(self._options, cell, own)
+                shown = {name: np.inf if value is None else value for name, value in cell.items()}
+                rows[grid_order(design.layout, cell)] = [shown | row for row in summaries]
+        if not rows:
+            raise ValueError(f"{store.folder} holds no finished replicates yet")
+        self.summary = pd.DataFrame([row for key in sorted(rows) for row in rows[key]])
+
+    def __repr__(self) -> str:
+        return f"<study {self.name}: {len(self.summary)} summary rows>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Store plain values, and none of the private classes and functions that hold them."""
+        store = self._store
+        files = store.folder, store.memory, sorted(map(tuple, store.blocks))
+        return {"settings": self._design.settings, "summary": self.summary, "files": files}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "settings" not in state:  # format 1
+            vars(self).update(state)
+            return
+        folder, memory, blocks = state["files"]
+        store = Store(folder)
+        store.memory, store.blocks = memory, {Block(*block) for block in blocks}
+        self._attach(_stored_design(state["settings"]), store)
+        self.summary = state["summary"]
+
+    def _attach(self, design: Design, store: Store) -> None:
+        self.name: str = design.about["study"]
+        self._design, self._store = design, store
+        self._options = Options(design.about["method"], design.about["lambda_as"])
+
+    def figures(self) -> Figures:
+        """Draw the study's figures, keyed by file name without its suffix."""
+
+        def firsts() -> list[Results]:
+            groups = range(len(self._design.layout.groups()))
+            return [first for group in groups if (first := self._store.gather(group, 1)[1])]
+
+        return STUDIES[self.name].figures(Finished(self.summary, self._options, firsts))
+
+    def replay(self, replicate: int, **cell: Any) -> np.ndarray:
+        """Return the (n, p) data of one replicate, in the cell named by a value for each axis."""
+        study, design = STUDIES[self.name], self._design
+        single: Cell = {axis: values[0] for axis, values in design.grid.items() if len(values) == 1}
+        cell = single | {axis: study.parse(axis, value) for axis, value in cell.items()}
+        if missing := [axis for axis in design.grid if axis not in cell]:
+            raise ValueError(f"give a value for {', '.join(missing)}")
+        dataset = functools.partial(study.dataset, self._options)
+        sample = draw_one(design, cell, replicate)
+        with jax.enable_x64(design.dtype == "float64"):
+            return np.asarray(dataset(sample, **design.arguments(dataset, cell)))
+
+    def save(self, out: str | os.PathLike[str]) -> list[Path]:
+        """Write summary.csv, and every figure as PNG and PDF. Returns the paths."""
+        folder = Path(out)
+        folder.mkdir(parents=True, exist_ok=True)
+        paths = [folder / "summary.csv"]
+        with atomic_write(paths[0]) as file:
+            self.summary.to_csv(file, index=False)
+        for name, figure in self.figures().items():
+            for kind in ("png", "pdf"):
+                paths.append(folder / f"{name}.{kind}")
+                with atomic_write(paths[-1]) as file:
+                    figure.savefig(file, format=kind, dpi=150)
+                figure.set_layout_engine("none")  # laid out once is enough
+        return paths
+
+
+def _design(
+    name: str, grid: Mapping[str, Any], seed: int, dtype: str, method: str | None, lambda_as: str
+) -> Design:
+    if name not in STUDIES:
+        raise ValueError(f"there is no study {name!r}; choose from {', '.join(STUDIES)}")
+    study = STUDIES[name]
+    if study.method and method not in (None, study.method):
+        raise ValueError(f"the {name} study is about the method {study.method}, and takes no other")
+    options = Options(method or study.method or "accelerated", lambda_as)
+    stopping_rule(options.method, np.float64, None, None)
+    if lambda_as not in ("sd", "variance"):
+        raise ValueError(f"lambda_as must be sd or variance, not {lambda_as!r}")
+    if lambda_as == "variance" and "lam" not in study.grid:
+        raise ValueError(f"the {name} study has no lam axis to read as a variance")
+    given = {axis: [study.parse(axis, v) for v in values] for axis, values in as_grid(grid).items()}
+    return Design(
+        study.sampler,
+        functools.partial(study.statistic, options),
+        as_grid(study.grid | given),
+        seed,
+        np.dtype(dtype).name,
+        {"study": name, **options._asdict()},
+        codes=study.codes,
+    )
+
+
+def _stored_design(settings: dict[str, Any]) -> Design:
+    names = ("study", "grid", "seed", "dtype", "method", "lambda_as")
+    return _design(*(settings[name] for name in names))
+
+
+def run(
+    name: str,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    replicates: int | None = None,
+    seed: int = 0,
+    grid: Mapping[str, Any] | None = None,
+    method: str | None = None,
+    lambda_as: str = "sd",
+    dtype: str = "float64",
+    progress: bool | None = None,
+) -> StudyResult:
+    """Run a study, by default at the paper's full size.
+
+    Parameters
+    ----------
+    name : {"contours", "threshold", "efficiency", "second-component", "sensitivity"}
+    out : path, optional
+        A folder for the replicates, summary.csv and the figures. The same call resumes it.
+    grid : mapping, optional
+        New values for some axes, by their names in the summary.
+    method : str, optional
+        The solver, as in `jspca.solve`.
+    lambda_as : {"sd", "variance"}
+        How to read the `lam` axis: as the paper's text does, or as its published Figure 4 does.
+    replicates, seed, dtype, progress
+        As in `jspca.simulate`.
+
+    Examples
+    --------
+    >>> jspca.studies.run("contours").summary.scale.round(1).tolist()[1]  # p = 3 is not identified
+    0.0
+    """
+    design = _design(name, grid or {}, seed, dtype, method, lambda_as)
+    replicates = STUDIES[name].replicates if replicates is None else replicates
+    store = runner.run(design, replicates, None if out is None else Path(out), progress)
+    result = StudyResult(design, store, replicates)
+    if out is not None and jax.process_index() == 0:
+        result.save(out)
+    return result
+
+
+def load(out: str | os.PathLike[str]) -> StudyResult:
+    """Summarise the finished replicates in a study's folder, without running any."""
+    manifest = read_manifest(Path(out))
+    settings = manifest.settings
+    if "study" not in settings:
+        raise ValueError(f"{out} was written by simulate; read it with jspca.load_results")
+    store = Store(Path(out))
+    store.refresh()
+    return StudyResult(_stored_design(settings), store, manifest.replicates)

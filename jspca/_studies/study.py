@@ -1,0 +1,118 @@
+"""What every study provides, and the summaries that they share."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from jspca._core.solution import Solution
+from jspca._core.solve import solve
+from jspca._simulation.design import Cell, Grid, Results, Value
+from jspca._simulation.samplers import spike
+
+Row = dict[str, Any]
+Figures = dict[str, Figure]  # by file name, without its suffix
+
+_TOL = 1e-6
+_LEAST = {"n": 2, "p": 2, "df": 0.1, "lam": 1, "theta": 1}
+
+
+class Options(NamedTuple):
+    """Choices that apply across a study's grid."""
+
+    method: str
+    lambda_as: str
+
+    def fit(self, x: Any) -> Solution:
+        """Fit to a residual far below the Monte-Carlo error."""
+        default = self.method == "weiszfeld" or x.dtype == np.float32
+        return solve(x, method=self.method, tol=None if default else _TOL)
+
+    def sd(self, lam: Any) -> Any:
+        """Return the first standard deviation for a value on the λ axis."""
+        return lam**0.5 if self.lambda_as == "variance" else lam
+
+    @property
+    def lambda_label(self) -> str:
+        """The λ axis's name in a figure."""
+        return "λ (first variance)" if self.lambda_as == "variance" else "λ (first s.d.)"
+
+
+class Finished(NamedTuple):
+    """What a study's figures are drawn from."""
+
+    summary: pd.DataFrame
+    options: Options
+    firsts: Callable[[], list[Results]]  # reads each group's first replicate
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """A simulation with its defaults.
+
+    `statistic` and `dataset` take the options, then a draw and axes by name. `summarise` takes
+    the options, a cell and that cell's results, and returns its rows of summary.csv.
+    """
+
+    title: str
+    grid: Grid
+    replicates: int
+    sampler: Callable[..., Any]
+    dataset: Callable[..., Any]
+    statistic: Callable[..., Any]
+    summarise: Callable[[Options, Cell, Results], list[Row]]
+    figures: Callable[[Finished], Figures]
+    codes: Mapping[str, Mapping[Value, float]] = dataclasses.field(default_factory=dict)
+    method: str | None = None  # if the study allows only one
+
+    def parse(self, axis: str, value: Value) -> Value:
+        """Check one value of an axis, given as itself or as text."""
+        if axis not in self.grid:
+            raise ValueError(f"this study has no axis {axis!r}; it has {', '.join(self.grid)}")
+        if axis in self.codes:
+            if value not in self.codes[axis]:
+                labels = ", ".join(map(str, self.codes[axis]))
+                raise ValueError(f"{axis} must be one of {labels}, not {value!r}")
+            return value
+        if axis == "df" and value in (None, "normal", "inf"):
+            return None
+        try:
+            number = float(str(value))
+        except ValueError:
+            number = math.nan
+        whole = axis in ("n", "p")
+        if not _LEAST[axis] <= number <= 1e9 or (whole and not number.is_integer()):
+            kind = "a whole number" if whole else "a number"
+            raise ValueError(f"{axis} must be {kind} from {_LEAST[axis]} to 1e9, not {value!r}")
+        return int(number) if number.is_integer() else number
+
+
+def spiked(options: Options, sample: tuple[Any, Any], lam: Any) -> Any:
+    """Stretch the first coordinate of a draw's spherical rows."""
+    return sample[0] * spike(options.sd(lam), sample[0].shape[1])
+
+
+def standard_error(values: np.ndarray) -> float:
+    """Return the Monte-Carlo error of a mean, which one replicate cannot give."""
+    return float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else math.nan
+
+
+def mean(name: str, values: np.ndarray) -> Row:
+    """Summarise by the mean."""
+    return {name: float(values.mean()), f"{name}_se": standard_error(values)}
+
+
+def quantile(name: str, values: np.ndarray, level: float) -> Row:
+    """Summarise by a quantile, whose error is read from the order statistics around it."""
+    spread = 2 * np.sqrt(level * (1 - level) / len(values))
+    low, middle, high = np.quantile(values, np.clip([level - spread, level, level + spread], 0, 1))
+    return {name: middle, f"{name}_se": (high - low) / 4 if len(values) > 1 else math.nan}
+
+
+def counts(converged: np.ndarray) -> Row:
+    """Count the replicates and the failed fits."""
+    return {"replicates": len(converged), "failures": int(np.sum(~converged))}

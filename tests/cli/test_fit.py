@@ -1,0 +1,125 @@
+import io
+import json
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from support import ROOT, finish, spiked, start_python
+
+import jspca
+from jspca._cli import main as cli
+from jspca._cli.main import main
+from jspca._studies.catalogue import STUDIES
+
+X = spiked(n=40, sd=(6, 2, 1))
+X[4] = [0, 0, 40]
+CLASSIC = ROOT.parent / "shared" / "data"
+
+
+@pytest.fixture
+def table(tmp_path):
+    path = tmp_path / "table.csv"
+    frame = pd.DataFrame(X, columns=["a", "$b^$", "c"])
+    frame.assign(**{"=id": ["=1+1", "@x", *"y" * 38]}).to_csv(path, index=False)
+    return str(path)
+
+
+def _json(capsys, *arguments):
+    assert main(["fit", *map(str, arguments), "--json"]) == 0
+    return json.loads(capsys.readouterr().out)
+
+
+def test_json_is_the_estimators_fit(table, capsys):
+    result = _json(capsys, table, "-k", 2, "--scale", "mad", "--center", "median", "--reweight")
+    model = jspca.SpatialPCA(2, "median", "mad", True).fit(X)
+    assert (result["columns"], result["n_samples"]) == (["a", "$b^$", "c"], 40)
+    for name in ("center", "components", "scales", "identified"):
+        np.testing.assert_allclose(result[name], getattr(model, f"{name}_"))
+    assert 5 in result["outliers"]
+
+
+def test_standard_input_and_the_plain_words(monkeypatch, capsys):
+    text = pd.DataFrame(spiked(sd=(1, 1, 1)), columns=["u", "v", "w"]).to_csv(index=False)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    assert main(["fit", "-"]) == 0
+    out = " ".join(capsys.readouterr().out.split())
+    assert "PC1 is not identified" in out and "eigenvector of the sign covariance" in out
+
+
+def test_scores_keep_text_as_text_and_a_plot_is_drawn(table, tmp_path):
+    scores, plot = tmp_path / "scores.csv", tmp_path / "fit.png"
+    assert main(["fit", table, "--scores", str(scores), "--plot", str(plot)]) == 0
+    written = pd.read_csv(scores)
+    assert written["'=id"][:3].tolist() == ["'=1+1", "'@x", "y"]
+    np.testing.assert_allclose(written[["PC1"]], jspca.SpatialPCA().fit_transform(X))
+    assert written["row"][4] == 5 and written["is_outlier"][4]
+    assert plt.imread(plot).std() > 0.01
+
+
+def test_a_fit_that_does_not_converge_says_so(table, capsys):
+    assert main(["fit", table, "--max-iter", "1"]) == 1
+    assert "did not converge" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["-k", "9"], "exceeds the 3 columns"),
+        (["--columns", "z"], "no column 'z'"),
+        (["--center", "1,2"], "3 finite numbers"),
+        (["--center", "middle"], "--center must be"),
+        (["--scores", "{}"], "would overwrite"),
+        (["--scores", "{}/x.csv"], "folder that exists"),
+        (["--plot", "{}.doc"], "must end in"),
+        (["--max-memory", "0.000001"], "the limit is"),
+    ],
+)
+def test_user_errors(table, flags, words, capsys):
+    assert main(["fit", table, *(flag.format(table) for flag in flags)]) == 2
+    captured = capsys.readouterr()
+    assert words in captured.err and not captured.out
+
+
+def test_the_command_keeps_a_private_cache(table, tmp_path):
+    cache = tmp_path / "cache"
+    out = finish(start_python("-m", "jspca", "fit", table, env={"JSPCA_CACHE_DIR": str(cache)}))
+    assert "Loadings" in out
+    assert cache.stat().st_mode & 0o077 == 0 and any(cache.glob("jit_solve*"))
+
+
+def test_the_command_offers_every_study():
+    assert list(cli._STUDIES) == list(STUDIES)
+
+
+@pytest.mark.skipif(not CLASSIC.exists(), reason="the robustbase and rrcov tables are not at hand")
+@pytest.mark.parametrize(
+    ("name", "scale", "outliers"),
+    [
+        ("stars", 0.3936, None),
+        ("bus", 34.44, None),
+        ("octane", 0.04388, [25, 26, 36, 37, 38, 39]),
+        ("hbk", 0, list(range(1, 15))),
+    ],
+)
+def test_classic_data(name, scale, outliers, capsys):
+    result = _json(capsys, CLASSIC / f"{name}.csv", "-k", 2 if outliers else 1)
+    assert float(f"{result['scales'][0]:.4g}") == scale
+    assert outliers is None or result["outliers"] == outliers
+    assert name != "stars" or {11, 20, 30, 34} <= set(result["outliers"])
+
+
+def test_plots_draw_the_fit_on_the_given_axes():
+    model, path = jspca.SpatialPCA(2).fit(X), jspca.history(X)
+    figure, axes = plt.subplots(1, 5)
+    assert jspca.plots.outlier_map(model, X, axes[0]).lines[0].get_xdata()[0] == model.score_cutoff_
+    assert (
+        sum(len(c.get_offsets()) for c in jspca.plots.scores(model, X, axes[1]).collections) == 40
+    )
+    drawn = jspca.plots.loadings(model, axes[2]).lines[0].get_ydata()
+    np.testing.assert_allclose(drawn.astype(float), model.components_[0])
+    marked = jspca.plots.contours(X, axes[3]).lines[0].get_xydata()
+    np.testing.assert_allclose(marked[0], path.solution.v[:2])
+    assert jspca.plots.convergence(path, axes[4]) is axes[4]
+    np.testing.assert_allclose(axes[4].lines[0].get_ydata(), path.residual, atol=1e-15)
+    plt.close(figure)

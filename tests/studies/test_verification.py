@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+from support import spiked
+
+import jspca
+from jspca._cli.main import main
+from jspca._paper import formulas
+
+
+def test_weighted_data_passes():
+    report = jspca.verify(spiked(), np.arange(60) % 3)
+    assert report.passed and len(report.checks) == 7
+    np.testing.assert_allclose(*report.variances.T.to_numpy(), rtol=1e-10)
+
+
+def test_below_the_threshold_the_variances_are_explained_away():
+    report = jspca.verify(spiked(sd=(1, 1, 1)))
+    assert report.passed and report.variances.empty and "undefined" in str(report)
+
+
+def test_cauchy_data_agrees_with_quadrature():
+    report = jspca.verify_model(4, 3, 1, n=40_000)
+    assert report.passed
+    np.testing.assert_allclose(report.variances["autodiff sandwich"], [26.5046, 1.15677], rtol=0.1)
+
+
+@pytest.mark.parametrize("term", range(4))
+def test_a_wrong_term_of_m_fails(term, monkeypatch, tmp_path, capsys):
+    right = formulas.hessian_terms
+
+    def wrong(*arguments):
+        return tuple(m * (1 + 1e-6 * (k == term)) for k, m in enumerate(right(*arguments)))
+
+    monkeypatch.setattr(formulas, "hessian_terms", wrong)
+    np.save(tmp_path / "x.npy", spiked(sd=(1, 1, 1)))
+    assert main(["verify", str(tmp_path / "x.npy")]) == 1
+    failed = [line for line in capsys.readouterr().out.splitlines() if line.endswith("False")]
+    assert len(failed) == 1 and failed[0].startswith("M vs jax.hessian")

@@ -1,0 +1,174 @@
+"""Files as people save them."""
+
+import io
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from jspca._arrays.memory import budget
+from jspca._tables.read import read_table
+from jspca._tables.table import ReadOptions
+
+NAMES = ["größe", "b", "c"]
+VALUES = [[1.5, -2.25, 3], [4.125, 5, -0.001], [7, 1234.5, 9.75], [0.5, 2, 1], [3, 3.5, 8]]
+FRAME = pd.DataFrame(VALUES, columns=NAMES)
+CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
+HEADER, BODY = CLEAN.split("\n", 1)
+R_NAMES = FRAME.set_axis(list("12345"))
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, limit=None, **options):
+        path = tmp_path / "table"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(str(path), ReadOptions(budget(limit), **options))
+
+    return read
+
+
+def _binary(write):
+    buffer = io.BytesIO()
+    write(buffer)
+    return buffer.getvalue()
+
+
+def _workbook(file):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes only"])
+    sheet = book.create_sheet("data")
+    for row in (["A title"], [], NAMES, *VALUES):
+        sheet.append([None, *row])
+    book.save(file)
+
+
+FORMS = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "UTF-16 unmarked": CLEAN.encode("utf-16-le"),
+    "Windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "a damaged byte": CLEAN.encode() + b"# \xc3\xa9 \xff\n",
+    "old Mac": CLEAN.replace("\n", "\r"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "aligned": FRAME.to_string(index=False),
+    "padded": CLEAN.replace(",", " , "),
+    "write.csv2": R_NAMES.to_csv(sep=";", decimal=",", quoting=2).replace('"', ""),
+    "write.csv": R_NAMES.to_csv(quoting=2),
+    "write.table": R_NAMES.to_csv(sep=" ", quoting=2, index_label=False),
+    "pandas index": FRAME.to_csv(),
+    "pandas index twice": FRAME.reset_index(names="Unnamed: 0").to_csv(),
+    "quoted decimal commas": FRAME.to_csv(index=False, decimal=","),
+    "grouped thousands": CLEAN.replace("1234.5", '"1,234.5"'),
+    "Unicode minus": CLEAN.replace("-", "\u2212"),
+    "sep line": "sep=|\n" + CLEAN.replace(",", "|"),
+    "title": "Results for 2024\n" + CLEAN,
+    "padded title": "Results,,\nYear,2024,\n,,\n" + CLEAN,
+    "comments": "# made by a script, 3, 4\n" + CLEAN + "# end\n",
+    "savetxt header": "# größe b c\n" + BODY.replace(",", " "),
+    "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,\n"),
+    "trailing delimiter": CLEAN.replace("\n", ",\n"),
+    "text column": FRAME.assign(note=["a, b", "c\nd", "", "7", "e"]).to_csv(index=False),
+    "xlsx": _binary(FRAME.to_excel),
+    "xlsx, second sheet": _binary(_workbook),
+    "parquet": _binary(R_NAMES.assign(flag=True).to_parquet),
+    "structured npy": _binary(lambda file: np.save(file, FRAME.to_records(index=False))),
+}
+NAMELESS = {
+    "no header": BODY,
+    "no header, marked": BODY.encode("utf-8-sig"),
+    "no header, row numbers": FRAME.to_csv(header=False),
+    "pandas' default names": pd.DataFrame(VALUES).to_csv(index=False),
+    "pandas' default names and index": pd.DataFrame(VALUES).to_csv(),
+    "npy": _binary(lambda file: np.save(file, np.array(VALUES, ">f8"))),
+}
+
+
+@pytest.mark.parametrize("form", FORMS | NAMELESS)
+def test_every_form_reads_as_the_clean_one(read, form):
+    table = read((FORMS | NAMELESS)[form])
+    assert table.values.to_numpy().tolist() == VALUES
+    assert form in NAMELESS or list(table.values) == NAMES
+
+
+@pytest.mark.parametrize(
+    ("form", "words"),
+    [
+        ("text column", "set aside as text: 'note'"),
+        ("pandas index", "row names"),
+        ("title", "title or comment: 1"),
+        ("Windows", "Windows-1252"),
+        ("no header", "no header"),
+        ("pandas' default names", "row 1 was taken as column names"),
+        ("xlsx, second sheet", "sheet 'data'"),
+    ],
+)
+def test_nothing_goes_silently(read, form, words):
+    assert words in " ".join(read((FORMS | NAMELESS)[form]).notes)
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (CLEAN.replace("9.75", "oops"), "row 4, column 'c' holds 'oops'"),
+        (CLEAN.replace("1.5,", "oops,"), "row 2, column 'größe' holds 'oops'"),
+        (BODY.replace("1.5,", "oops,"), "row 1, column 'V1' holds 'oops'"),
+        (f"{HEADER}\nx,y,z\n{BODY}", "row 2, column 'größe' holds 'x'"),
+        (f"{HEADER}\nNA,NA,NA\n{BODY}", "row 2, column 'größe' has a missing value"),
+        (f"{HEADER}\nx,,\n{BODY}", "row 2, column 'größe' holds 'x'"),
+        (CLEAN.replace("9.75", ""), "row 4, column 'c' has a missing value"),
+        (CLEAN.replace("9.75", "Inf"), "row 4, column 'c'"),
+        (CLEAN.replace("9.75", "1e999"), "row 4, column 'c' is infinite"),
+        (CLEAN.replace("9.75", '"9,750"'), "row 4, column 'c' holds '9,750', which is ambiguous"),
+        (CLEAN.replace("9.75", '"9,75"'), "row 4, column 'c' holds '9,75', but other"),
+        ("a;b\n1.234;2\n5.678;3\n", "row 2, column 'a' holds '1.234', which is ambiguous"),
+        ("x\n1,5\n2,25\n3,5\n", "two columns, or one with decimal commas"),
+        ("400,402,404\n" + BODY, "could be column names or data"),
+        ("0,1,2\n5,3,4\n7,1,1\n", "could be column names or data"),
+        (CLEAN + "1,2,3,4\n", "row 7 has 4 cells"),
+        ("id,a,b\nx,1,2\ny,3,4\nTotal,4,6\n", "row 4 looks like a total"),
+        ('a,b,c\n1,2,"x\n3,4,y\n5,6,z\n', "row 2 has a quotation mark"),
+        ("", "empty"),
+        (HEADER, "no numbers"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
+        (FORMS["xlsx"][:200], "cannot read it as xlsx"),
+        (_binary(lambda file: np.save(file, np.ones((2, 2, 2)))), "shape"),
+        (_binary(lambda file: np.save(file, np.ones((2, 2), complex))), "complex"),
+        (_binary(lambda file: np.save(file, np.array([{}]))), "cannot read it as npy"),
+    ],
+    ids=lambda value: value[:30] if isinstance(value, str) else "binary",
+)
+def test_errors_name_the_place(read, content, words):
+    with pytest.raises(ValueError, match=words):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("a;b\n1.234;2\n", {"decimal": ","}, [[1234, 2]]),
+        ("a;b\n1.234;2\n", {"decimal": "."}, [[1.234, 2]]),
+        ("x\n1,5\n2,25\n", {"decimal": ","}, [[1.5], [2.25]]),
+        ("400,402,404\n" + BODY, {"header": True}, VALUES),
+        (f"{HEADER}\ncm,kg,s\n{BODY}", {"skip_rows": frozenset([2])}, VALUES),
+        (CLEAN, {"columns": ["c,1"]}, np.array(VALUES)[:, [2, 0]].tolist()),
+        (CLEAN.replace("9.75", "x"), {"exclude": ["2-3"]}, np.array(VALUES)[:, :1].tolist()),
+        ("имя\n1\n".encode("cp1251"), {"encoding": "cp1251", "columns": ["имя"]}, [[1]]),
+    ],
+)
+def test_options_settle_what_a_file_cannot(read, content, options, expected):
+    assert read(content, **options).values.to_numpy().tolist() == expected
+
+
+def test_incomplete_rows_are_counted(read):
+    table = read(CLEAN.replace("9.75", "NA"), drop_incomplete=True)
+    assert table.row_numbers.tolist() == [1, 2, 4, 5]
+    assert table.notes == ["dropped 1 of 5 rows as incomplete: rows 4"]
+
+
+@pytest.mark.parametrize("form", ["clean", "xlsx", "parquet", "structured npy"])
+def test_the_memory_limit(read, form):
+    with pytest.raises(ValueError, match="the limit is 1e-07 GB"):
+        read(FORMS[form], limit=1e-7)

@@ -1,0 +1,76 @@
+"""What a release pickled still loads, and what is pickled now names nothing private."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.base import clone
+from support import DATA, finish, start_python
+
+import jspca
+
+FOLDER = DATA / "pickles-1"
+X = np.load(FOLDER / "x.npy")
+
+# scikit-learn warns whenever its own version differs from the one that wrote a pickle.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+def load(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize(
+    ("name", "x"), [("model", X), ("reweighted-model", pd.DataFrame(X, columns=list("abc")))]
+)
+def test_a_stored_model_gives_what_it_gave(name, x):
+    model, expected = load(name), json.loads((FOLDER / "expected.json").read_text())[name]
+    np.testing.assert_allclose(model.transform(x), expected["scores"], atol=1e-12)
+    pd.testing.assert_frame_equal(model.outliers(x), pd.DataFrame(expected["outliers"]))
+    assert set(expected["summary"].splitlines()) <= set(str(model.summary()).splitlines())
+    assert abs(clone(model).fit(x).components_[0] @ model.components_[0]) > 0.9
+
+
+def test_a_stored_solution_and_inference_work():
+    solution, inference = load("solution"), load("inference")
+    assert isinstance(solution, jspca.Solution) and isinstance(inference, jspca.Inference)
+    assert jspca.residual(solution.v, X) < 1e-9
+    for stored, fresh in zip(inference, jspca.infer(X, solution), strict=True):
+        np.testing.assert_allclose(stored, fresh, rtol=1e-8, atol=1e-12)
+
+
+def test_other_stored_results():
+    others = load("others")
+    assert others["status"] is jspca.Status.STALLED and others["regime"] is jspca.Regime.KINKED
+    assert others["history"].solution.converged and others["influence"].v.shape == X.shape
+    assert others["population"].psi == pytest.approx(jspca.theory.population(4, 3).psi)
+    assert others["unfitted"].fit(X).components_.shape == (3, 3)
+    assert {jspca.solve, jspca.verify, jspca.plots.scores} < set(others["functions"])
+    assert load("verification").passed
+
+
+def test_stored_studies_draw_and_replay():
+    studies = load("studies")
+    assert len({study.name for study in studies}) == 5
+    for study in (studies[0], pickle.loads(pickle.dumps(studies[0]))):
+        assert list(study.figures()) == ["contours"]
+        fit = jspca.solve(study.replay(0))
+        assert fit.scale == pytest.approx(study.summary["scale"][0], abs=1e-5)
+
+
+def test_a_pickle_loads_before_jspca_is_imported():
+    script = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))))"
+    out = finish(start_python("-c", script, FOLDER / "verification.pickle"))
+    assert "jspca.Verification" in out
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in FOLDER.glob("*.pickle")))
+def test_pickles_name_only_public_modules(name):
+    stored = load(name)
+    if name == "others":
+        del stored["functions"]
+    content = pickle.dumps(stored)
+    assert b"jspca._" not in content and b"jspca.theory._" not in content
+    assert repr(pickle.loads(content)) == repr(stored)
