@@ -12,6 +12,13 @@ import numpy as np
 import psutil
 
 STEP, MAX_STEPS = 1e-6, 500
+# Batches: (replicates, n, p), λ and the degrees of freedom.
+CASES = [
+    ((1000, 400, 3), 3, None),
+    ((1000, 400, 3), 1.85, None),
+    ((300, 1000, 10), 10, 3),
+    ((20, 10000, 100), 30, 3),
+]
 
 
 def _pca_start(xp: Any, x: Any) -> Any:

@@ -3,16 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from baseline import describe_machine, draw, jax_baseline, numpy_baseline, seconds
+from baseline import CASES, describe_machine, draw, jax_baseline, numpy_baseline, seconds
 
 import jspca
 
-CASES = [
-    ((1000, 400, 3), 3, None),
-    ((1000, 400, 3), 1.85, None),
-    ((300, 1000, 10), 10, 3),
-    ((20, 10000, 100), 30, 3),
-]
 ROUNDS = 9
 
 

@@ -7,25 +7,30 @@ Voutilainen, "New M-estimator of the leading principal component", arXiv:2510.02
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jspca import _pickles as _pickles  # lets stored pickles find what has moved
 from jspca._arrays.status import Status
-from jspca._core.batch import solve_batch
-from jspca._core.functions import (
-    hessian,
-    objective,
-    radius,
-    residual,
-    sign_covariance,
-    weiszfeld_map,
-)
-from jspca._core.history import History, history
-from jspca._core.inference import Inference, Regime, infer
-from jspca._core.median import spatial_median
-from jspca._core.resampling import Influence, bootstrap, influence
-from jspca._core.solution import Solution
-from jspca._core.solve import solve
 
 if TYPE_CHECKING:
     from jspca import plots, samplers, studies, theory
+    from jspca._arrays.status import Status
+    from jspca._core.batch import solve_batch
+    from jspca._core.functions import (
+        hessian,
+        objective,
+        radius,
+        residual,
+        sign_covariance,
+        weiszfeld_map,
+    )
+    from jspca._core.history import History, history
+    from jspca._core.infer import infer
+    from jspca._core.inference import Inference, Regime
+    from jspca._core.median import spatial_median
+    from jspca._core.resampling import Influence, bootstrap, influence
+    from jspca._core.solution import Solution
+    from jspca._core.solve import solve
+    from jspca._estimator.fit import fit
+    from jspca._estimator.result import Fit
     from jspca._estimator.spatial_pca import SpatialPCA
     from jspca._estimator.summary import Summary
     from jspca._simulation.simulate import load_results, replay, simulate, summarise
@@ -34,6 +39,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Fit",
     "History",
     "Inference",
     "Influence",
@@ -44,6 +50,7 @@ __all__ = [
     "Summary",
     "Verification",
     "bootstrap",
+    "fit",
     "hessian",
     "history",
     "infer",
@@ -68,21 +75,35 @@ __all__ = [
     "weiszfeld_map",
 ]
 
-# Everything heavier than JAX loads on first use.
+# Every name loads on first use, so that only those who need JAX wait for it.
 _SUBMODULES = ("plots", "samplers", "studies", "theory")
-_DEFERRED = {
-    "SpatialPCA": "_estimator.spatial_pca",
-    "Summary": "_estimator.summary",
-    **dict.fromkeys(("load_results", "replay", "simulate", "summarise"), "_simulation.simulate"),
-    **dict.fromkeys(("Verification", "verify", "verify_model"), "_studies.verification"),
+_HOMES = {
+    "_arrays.status": "Status",
+    "_core.batch": "solve_batch",
+    "_core.functions": "hessian objective radius residual sign_covariance weiszfeld_map",
+    "_core.history": "History history",
+    "_core.infer": "infer",
+    "_core.inference": "Inference Regime",
+    "_core.median": "spatial_median",
+    "_core.resampling": "Influence bootstrap influence",
+    "_core.solution": "Solution",
+    "_core.solve": "solve",
+    "_estimator.fit": "fit",
+    "_estimator.result": "Fit",
+    "_estimator.spatial_pca": "SpatialPCA",
+    "_estimator.summary": "Summary",
+    "_simulation.simulate": "load_results replay simulate summarise",
+    "_studies.verification": "Verification verify verify_model",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return importlib.import_module(f"jspca.{name}")
-    if name in _DEFERRED:
-        return getattr(importlib.import_module(f"jspca.{_DEFERRED[name]}"), name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = getattr(importlib.import_module(f"jspca.{home}"), name)
+            return globals()[name]
     raise AttributeError(f"module 'jspca' has no attribute {name!r}")
 
 

@@ -1,10 +1,18 @@
 import os
 import tempfile
+from importlib import metadata
 
 import hypothesis
 import jax
 import matplotlib
 import pytest
+
+# The JAX tests spend their time compiling, so unless told otherwise XLA optimises little.
+# JAX 0.10 also has an older code generator that is quicker; later versions refuse its flag.
+_flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if metadata.version("jaxlib").startswith("0.10."):
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 
 matplotlib.use("agg")
 jax.config.update("jax_enable_x64", True)
@@ -23,6 +31,12 @@ if "PYTEST_XDIST_WORKER" not in os.environ:
 def pytest_unconfigure():
     if "PYTEST_XDIST_WORKER" not in os.environ:
         _cache.cleanup()
+
+
+@pytest.fixture
+def passes_only(monkeypatch):
+    """Make NumPy find the sign eigenvector as JAX does, with no Gram matrix."""
+    monkeypatch.setattr("jspca._arrays.matrices.dense.Dense.gram_cost", float("inf"))
 
 
 @pytest.fixture(autouse=True, scope="module")

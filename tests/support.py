@@ -35,6 +35,37 @@ def plain_scores(v, x):
     return imbalance * (v - x) + (v + x) / imbalance
 
 
+def plain_residual(v, x, weights=None, radius=1e-12):
+    """The certificate at v ≠ 0. Rows within a relative `radius` of ±v count as equal to it."""
+    v, x = np.asarray(v, float), np.asarray(x, float)
+    size, shares = np.linalg.norm(v), np.ones(len(x)) if weights is None else np.asarray(weights)
+    apart = np.minimum(*(np.linalg.norm(x + s * v, axis=1) for s in (1, -1))) > radius * size
+    rows, shares = x[apart], shares[apart] / shares.sum()
+    squares, distances = (
+        (rows**2).sum(axis=1),
+        np.prod(np.linalg.norm([rows - v, rows + v], axis=2), 0),
+    )
+    scores = (squares + v @ v)[:, None] * v - 2 * (rows @ v)[:, None] * rows
+    return max(np.linalg.norm(shares / distances @ scores) / size - (1 - shares.sum()), 0)
+
+
+def median_residual(centre, x, weights=None):
+    """How far the pull of the other rows exceeds the share of rows at the centre."""
+    offsets = np.asarray(x, float) - np.asarray(centre, float)
+    distances = np.linalg.norm(offsets, axis=1)
+    apart, shares = distances > 0, np.ones(len(x)) if weights is None else np.asarray(weights)
+    pull = shares[apart] / distances[apart] @ offsets[apart]
+    return (np.linalg.norm(pull) - shares[~apart].sum()) / shares.sum()
+
+
+def assert_same_fit(actual, expected, tolerance=1e-7):
+    """Compare what two `Fit`s say about the data, relative to each field's size."""
+    for name in set(expected._fields) - {"n_iter", "residuals"}:
+        a, b = (np.asarray(getattr(fit, name), float) for fit in (actual, expected))
+        size = np.abs(b[np.isfinite(b)]).max(initial=0)
+        np.testing.assert_allclose(a, b, rtol=0, atol=tolerance * size, err_msg=name)
+
+
 def sign_eigenpair(x):
     lengths = np.linalg.norm(x, axis=1, keepdims=True)
     signs = x / np.where(lengths > 0, lengths, 1)

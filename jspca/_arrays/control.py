@@ -1,56 +1,34 @@
-"""Control flow that stays cheap under `vmap`."""
+"""Branches and loops for both runtimes: Python's own for NumPy, and `lax`'s for JAX."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import custom_vmap
+import numpy as np
 
-from jspca._arrays.numerics import where
+from jspca._arrays.runtime import Array, is_jax, namespace
 
 T = TypeVar("T")
+U = TypeVar("U")
+
+
+def _lax() -> Any:
+    from jspca._arrays.xla import control
+
+    return control
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """Choose between two pytrees."""
-    return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
-
-
-@custom_vmap
-def _in_any_replicate(condition: Array) -> Array:
-    return condition
-
-
-@_in_any_replicate.def_vmap
-def _reduce_over_replicates(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _in_any_replicate(jnp.any(condition)), False
+    if namespace(condition) is np:
+        return if_true if condition else if_false
+    return _lax().select(condition, if_true, if_false)
 
 
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    """Return `compute()` if the condition holds, else `otherwise`.
-
-    Under `vmap` a plain `lax.cond` runs both sides. This one stays a real branch, taken only
-    if some replicate needs it, so rare and costly work is free for the usual batch.
-    """
-    return lax.cond(
-        _in_any_replicate(condition),
-        lambda: select(condition, compute(), otherwise),
-        lambda: varying_like(otherwise, condition),
-    )
-
-
-def varying_like(tree: T, like: Any) -> T:
-    """Give constants the type of the data `like`, as loops inside `shard_map` require."""
-
-    def axes(leaf: Array) -> set[Any]:
-        return set(jax.typeof(leaf).manual_axis_type.varying)
-
-    wanted = set().union(*map(axes, jax.tree.leaves(like)))
-    if not wanted:
-        return tree
-    return jax.tree.map(lambda a: lax.pcast(a, tuple(wanted - axes(a)), to="varying"), tree)
+    """Return `compute()` if the condition holds, else `otherwise`. Use it for rare, costly work."""
+    if namespace(condition) is np:
+        return compute() if condition else otherwise
+    return _lax().when(condition, compute, otherwise)
 
 
 def iterate(
@@ -60,22 +38,28 @@ def iterate(
     watch: Callable[[T], tuple[Array, Array]] | None = None,
     capacity: int | None = None,
 ) -> tuple[T, Array | None]:
-    """Run a `lax.while_loop`, and if `capacity` is given, record its path.
+    """Step while `running`. In JAX this is a `lax.while_loop`, which can record its path."""
+    if is_jax(state):
+        return _lax().iterate(running, step, state, watch, capacity)
+    while running(state):
+        state = step(state)
+    return state, None
 
-    `watch` maps a state to a step number and a vector, stored in that row of the path. Rows
-    that are never written stay NaN.
-    """
-    state = varying_like(state, state)
-    if watch is None or capacity is None:
-        return lax.while_loop(running, step, state), None
 
-    def record(state: T, path: Array) -> tuple[T, Array]:
-        index, vector = watch(state)
-        return state, path.at[jnp.maximum(index, 0)].set(vector, mode="drop")
+def _stack(outputs: list[Any]) -> Any:
+    first = outputs[0]
+    if isinstance(first, tuple):
+        fields = [_stack(list(field)) for field in zip(*outputs, strict=True)]
+        return getattr(first, "_make", tuple)(fields)
+    return None if first is None else np.array(outputs)
 
-    vector = watch(state)[1]
-    return lax.while_loop(
-        lambda carry: running(carry[0]),
-        lambda carry: record(step(carry[0]), carry[1]),
-        record(state, jnp.full((capacity, len(vector)), jnp.nan, vector.dtype)),
-    )
+
+def repeat(count: int, step: Callable[[Array, T], tuple[T, U]], state: T) -> tuple[T, U]:
+    """Apply `step(number, state)` so many times. Return the last state and the stacked outputs."""
+    if is_jax(state):
+        return _lax().repeat(count, step, state)
+    outputs = []
+    for number in range(count):
+        state, output = step(np.int32(number), state)
+        outputs.append(output)
+    return state, _stack(outputs)

@@ -1,71 +1,117 @@
 """Array primitives that stay finite, at full precision, across the floating-point range."""
 
+import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+
+from jspca._arrays.runtime import Array, frozen, namespace
+
+_NUMBERS = (int, float, bool)
 
 
-def _typed(*values: Array | float) -> list[Any]:
-    dtype = jnp.result_type(*values)
-    return [np.asarray(value, dtype) if type(value) in (int, float) else value for value in values]
+def _typed(xp: Any, *values: Array) -> list[Array]:
+    """Give Python numbers the arrays' dtype. JAX with x64 would keep them as float64."""
+    dtype = xp.result_type(*values)
+    return [np.asarray(value, dtype) if type(value) in _NUMBERS else value for value in values]
 
 
-def where(condition: Array | bool, if_true: Array | float, if_false: Array | float) -> Array:
-    """Act as `jnp.where`, which with x64 enabled would put float64 constants in float32 code."""
-    first, second = _typed(if_true, if_false)
-    return jnp.where(condition, first, second)
+def where(condition: Array, if_true: Array, if_false: Array) -> Array:
+    """Act as `where`, with no float64 constant in float32 code."""
+    if type(condition) is np.bool_:
+        # Most of the solver's choices are of whole values, for which `np.where` is slow.
+        chosen, other = (if_true, if_false) if condition else (if_false, if_true)
+        if type(chosen) in _NUMBERS:
+            if isinstance(other, np.generic):
+                return type(other)(chosen)
+        elif type(other) in _NUMBERS or chosen.shape == other.shape:
+            return chosen
+    xp = namespace(condition, if_true, if_false)
+    if xp is np:
+        return xp.where(condition, if_true, if_false)[()]
+    return xp.where(condition, *_typed(xp, if_true, if_false))
 
 
 def clip(x: Array, low: float, high: float) -> Array:
-    """Act as `jnp.clip`, with the same care for constants."""
-    return jnp.clip(*_typed(x, low, high))
+    """Act as `clip`, with the same care for constants."""
+    xp = namespace(x)
+    return np.minimum(np.maximum(x, low), high) if xp is np else xp.clip(*_typed(xp, x, low, high))
 
 
 def dot(a: Array, b: Array) -> Array:
     """Multiply matrices without the reduced precision that GPUs default to."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    xp = namespace(a, b)
+    return a @ b if xp is np else xp.matmul(a, b, precision="highest")
 
 
 def inner(a: Array, b: Array) -> Array:
     """Return inner products along the last axis."""
-    return jnp.sum(a * b, axis=-1)
+    if type(a) is not np.ndarray or type(b) is not np.ndarray:
+        return (a * b).sum(axis=-1)
+    if a.ndim == b.ndim == 1:
+        return a.dot(b)
+    return (
+        np.vecdot(a, b)
+        if a.shape[-1] > 32 and a.flags.c_contiguous
+        else np.einsum("...i,...i->...", a, b)
+    )
+
+
+@functools.cache
+def _epsilon(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).eps)
 
 
 def epsilon(x: Array) -> float:
     """Return the machine epsilon of an array's dtype."""
-    return float(jnp.finfo(x.dtype).eps)
+    return _epsilon(x.dtype)
+
+
+def touching_radius(x: Array) -> float:
+    """Return the relative distance within which two vectors are equal, up to rounding."""
+    return (8 + x.shape[-1] ** 0.5) * epsilon(x)
+
+
+def wide_radius(x: Array) -> float:
+    """Return the relative distance within which rounding blurs the direction between vectors."""
+    return epsilon(x) ** 0.5
 
 
 def resolved(size: Array) -> Array:
     """Raise a difference of O(1) terms to ε: they can cancel exactly, which certifies nothing."""
-    return jnp.maximum(size, epsilon(size))
+    return namespace(size).maximum(size, epsilon(size))
 
 
-def ratio(numerator: Array | float, denominator: Array) -> Array:
+def ratio(numerator: Array, denominator: Array) -> Array:
     """Divide, giving zero (with zero derivative) where the denominator is zero."""
+    if isinstance(denominator, np.generic) and denominator:
+        return numerator / denominator
     zero = denominator == 0
+    if type(zero) is np.ndarray and not zero.any():
+        return numerator / denominator
     return where(zero, 0, numerator / where(zero, 1, denominator))
 
 
 def root(squares: Array) -> Array:
     """Take a square root whose derivative at zero is zero."""
+    xp = namespace(squares)
+    if xp is np:
+        return np.sqrt(np.maximum(squares, 0))
     zero = squares <= 0
-    return where(zero, 0, jnp.sqrt(where(zero, 1, squares)))
+    return where(zero, 0, xp.sqrt(where(zero, 1, squares)))
 
 
 def binary_exponent(x: Array) -> Array:
     """Return ⌊log₂|x|⌋, limited so that two to that power and its inverse are normal."""
-    info = jnp.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(jnp.abs(lax.stop_gradient(x)), f"int{info.bits}")
+    info = np.finfo(x.dtype)
+    bits = abs(frozen(x)).view(f"int{info.bits}")
     return clip((bits >> info.nmant) + info.minexp - 1, info.minexp, -info.minexp)
 
 
 def power_of_two(exponent: Array, like: Array) -> Array:
     """Return 2 to an integer power, exactly, in the dtype of `like`."""
-    info = jnp.finfo(like.dtype)
-    return lax.bitcast_convert_type((exponent + 1 - info.minexp) << info.nmant, like.dtype)
+    info = np.finfo(like.dtype)
+    return ((exponent + 1 - info.minexp) << info.nmant).view(like.dtype)
 
 
 def magnitude(x: Array) -> Array:
@@ -73,14 +119,20 @@ def magnitude(x: Array) -> Array:
 
     Dividing by it is exact and makes squares safe. It is a constant to autodiff.
     """
-    return power_of_two(binary_exponent(jnp.max(jnp.abs(x), axis=-1)), x)
+    return power_of_two(binary_exponent(abs(x).max(axis=-1)), x)
+
+
+def split_norm(x: Array) -> tuple[Array, Array]:
+    """Return norms along the last axis as two factors, neither of which can overflow."""
+    size = magnitude(x)
+    scaled = x * (1 / size)[..., None]
+    return size, root(inner(scaled, scaled))
 
 
 def norm(x: Array) -> Array:
     """Return Euclidean norms along the last axis, safe from overflow and underflow."""
-    size = magnitude(x)
-    scaled = x * (1 / size)[..., None]
-    return size * root(inner(scaled, scaled))
+    size, rest = split_norm(x)
+    return size * rest
 
 
 def normalise(x: Array) -> Array:
@@ -89,16 +141,36 @@ def normalise(x: Array) -> Array:
     return scaled * ratio(1, root(inner(scaled, scaled)))[..., None]
 
 
+def orientation(vector: Array) -> Array:
+    """Return the sign that makes a vector's largest entry positive."""
+    return namespace(vector).sign(vector[abs(vector).argmax()])
+
+
+def project_out(x: Array, basis: Array) -> Array:
+    """Remove from vectors, along the last axis, their part in the span of orthonormal rows."""
+    for _ in range(2 if len(basis) else 0):  # the second round removes the first's rounding
+        x = x - dot(dot(x, basis.T), basis)
+    return x
+
+
 def first_minimum(values: Array) -> Array:
-    """Act as `jnp.argmin`, by two plain reductions that a CPU can vectorise."""
-    positions = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.min(where(values == jnp.min(values), positions, len(values) - 1))
+    """Act as `argmin`, by two plain reductions, which XLA can vectorise."""
+    positions = namespace(values).arange(len(values), dtype=np.int32)
+    return where(values == values.min(), positions, len(values) - 1).min()
+
+
+def total(values: Array, weights: Array | None) -> Array:
+    """Return weighted sums along the last axis. XLA runs a product faster than a reduction."""
+    xp = namespace(values)
+    if weights is None and xp is np:
+        return np.add.reduce(values, axis=-1)
+    return dot(values, xp.ones(values.shape[-1], values.dtype) if weights is None else weights)
 
 
 def weighted_mean(values: Array, weights: Array | None) -> Array:
     """Average along the first axis, with weights whose mean is one."""
     if weights is None:
-        return jnp.mean(values, axis=0)
+        return values.mean(axis=0)
     return dot(weights, values) / len(values)
 
 
@@ -112,8 +184,8 @@ def scramble(count: int, like: Array) -> Array:
 
     An integer hash of the position costs far less to compile and run than `jax.random`.
     """
-    bits = jnp.arange(1, count + 1, dtype=jnp.uint32)
+    bits = namespace(like).arange(1, count + 1, dtype=np.uint32)
     for multiplier in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
-        bits = bits * jnp.uint32(multiplier)
+        bits = bits * np.uint32(multiplier)
         bits = bits ^ (bits >> 15)
-    return ((bits >> 9).astype(jnp.int32).astype(like.dtype) + 0.5) * 2.0**-22 - 1
+    return ((bits >> 9).astype(np.int32).astype(like.dtype) + 0.5) * 2.0**-22 - 1

@@ -1,21 +1,52 @@
 """Weighted quantiles, in which a whole-number weight acts as that many copies."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
 from jspca._arrays.numerics import epsilon, where
+from jspca._arrays.runtime import Array, frozen, namespace
+
+
+def _by_rank(values: np.ndarray, low: float, high: float) -> tuple[Array, Array]:
+    """Select among equal weights, with no full sort."""
+    count = values.shape[-1]
+    first, last = max(int(np.ceil(low)) - 1, 0), min(int(high), count - 1)
+    values = np.array(values, order="C")
+    values.partition(first)
+    least = values[..., first][()]
+    return least, least if last == first else values[..., last:].min(axis=-1)
+
+
+def _by_sorting(values: np.ndarray, weights: Array, low: Array, high: Array) -> tuple[Array, Array]:
+    order = np.argsort(values)
+    values = np.take_along_axis(values, order, -1)
+    below = np.take_along_axis(np.broadcast_to(weights, values.shape), order, -1).cumsum(axis=-1)
+    return (
+        where(below >= low[..., None], values, np.inf).min(axis=-1),
+        where(below > high[..., None], values, np.inf).min(axis=-1),
+    )
 
 
 def quantile_bounds(values: Array, weights: Array | None, level: float) -> tuple[Array, Array]:
-    """Return the smallest and largest `level`-quantiles along the last axis."""
-    weights = jnp.ones_like(values) if weights is None else jnp.broadcast_to(weights, values.shape)
-    values, weights = lax.sort((values, weights), num_keys=1)
-    below = jnp.cumsum(weights, axis=-1)
-    total = below[..., -1:]
-    slack = jnp.minimum(16 * epsilon(values) * total, 0.25 * total / values.shape[-1])
-    low = jnp.min(where(below >= level * total - slack, values, jnp.inf), axis=-1)
-    high = jnp.min(where(below > level * total + slack, values, jnp.inf), axis=-1)
-    return low, high
+    """Return the smallest and largest `level`-quantiles along the last axis.
+
+    With no weight at all they are not finite.
+    """
+    xp = namespace(values, weights)
+    if xp is np and weights is not None and weights.ndim == 1:
+        present = weights > 0
+        if present.any() and (weights[present] == weights.max()).all():
+            values, weights = values[..., present], None
+    count = values.shape[-1]
+    total = np.asarray(count, values.dtype) if weights is None else frozen(weights).sum(axis=-1)
+    slack = total * min(16 * epsilon(values), 0.25 / count)
+    low, high = level * total - slack, level * total + slack
+    if xp is not np:
+        from jspca._arrays.xla.selection import by_bisection
+
+        return by_bisection(values, weights, low, high)
+    if weights is None:
+        return _by_rank(values, low, high)
+    return _by_sorting(values, weights, low, high)
 
 
 def median(values: Array, weights: Array | None) -> Array:

@@ -1,17 +1,27 @@
-"""Use every CPU core. XLA runs one loop on one core, but calls from several threads overlap."""
+"""Work on blocks of a NumPy array with every core."""
 
+import contextlib
+import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import jax
-
 T = TypeVar("T")
 
-_NAME = "jspca-core"
+_sharing = contextvars.ContextVar("sharing", default=False)
+_turn = threading.Lock()  # BLAS has one thread count for the whole process
+
+
+def _renew_lock() -> None:
+    global _turn
+    _turn = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):  # a child cannot wait for a thread that it did not inherit
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 def cpu_count() -> int:
@@ -22,24 +32,54 @@ def cpu_count() -> int:
 
 
 @functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(cpu_count(), thread_name_prefix=_NAME)
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
-if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not its threads
-    os.register_at_fork(after_in_child=_pool.cache_clear)
+@contextlib.contextmanager
+def _borrow_cores() -> Iterator[int]:
+    """Take over the cores that BLAS may use, so that a limit set by the user or joblib holds."""
+    with _turn:
+        cores = min([cpu_count(), *(library["num_threads"] for library in _blas().info())])
+        with _blas().limit(limits=1):
+            yield cores
 
 
-def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
-    """Map a function over items, the first on this thread and the others beside it."""
-    x64 = jax.enable_x64.value  # the setting is local to a thread
+def _add(total: Any, term: Any) -> Any:
+    if total is None or term is None:
+        return term if total is None else total
+    if isinstance(term, tuple):
+        return getattr(term, "_make", tuple)(map(_add, total, term))
+    return total + term
 
-    def call(item: Any) -> T:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(function(item))
 
-    first, *others = items
-    if threading.current_thread().name.startswith(_NAME):  # waiting for its own pool could hang
-        return [call(item) for item in (first, *others)]
-    pending = _pool().map(call, others)
-    return [call(first), *pending]
+def in_a_share() -> bool:
+    """Say whether this code runs within `sum_over`."""
+    return _sharing.get()
+
+
+def sum_over(function: Callable[[Any], Any], items: Sequence[Any], threads: bool = True) -> Any:
+    """Add up a function's arrays, or tuples of them, always in the same order. None is zero.
+
+    No thread outlives the call, so a process can fork after it.
+    """
+    if in_a_share() or len(items) < 2 or not threads:
+        return functools.reduce(_add, map(function, items), None)
+    stop = threading.Event()
+
+    def work(share: Sequence[Any]) -> Any:
+        _sharing.set(True)
+        return sum_over(lambda item: None if stop.is_set() else function(item), share)
+
+    with _borrow_cores() as cores, ThreadPoolExecutor(cores) as pool:
+        try:
+            # A copy of the context carries NumPy's error state.
+            first, *others = ((contextvars.copy_context(), items[k::cores]) for k in range(cores))
+            pending = [pool.submit(context.run, work, share) for context, share in others]
+            return functools.reduce(
+                _add, (future.result() for future in pending), first[0].run(work, first[1])
+            )
+        finally:
+            stop.set()

@@ -1,6 +1,7 @@
 """`jspca fit`."""
 
 import argparse
+import codecs
 import json
 import math
 import warnings
@@ -9,16 +10,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.exceptions import ConvergenceWarning
 
 from jspca._arrays.files import atomic_write
+from jspca._arrays.matrices.choose import host_matrix
+from jspca._cli.progress import shown
 from jspca._cli.reading import note, read
 from jspca._core.inference import Regime
-from jspca._estimator.spatial_pca import INFERENCE_COLUMNS, SpatialPCA
+from jspca._estimator.apply import Subspace, project
+from jspca._estimator.fit import INFERENCE_COLUMNS, analyse
+from jspca._estimator.outliers import Flags
+from jspca._estimator.result import Fit
 from jspca._estimator.standardise import CENTRES
+from jspca._estimator.summary import Summary, report
 from jspca._tables.numbers import is_number
 from jspca._tables.table import Table, listing
 
+_WRITTEN_ROWS = 2**14  # at a time
 _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 
@@ -58,19 +65,19 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _as_json(model: SpatialPCA, table: Table, flagged: list[int]) -> str:
-    result = {"columns": list(table.values.columns), "n_samples": len(table.values)}
+def _as_json(fit: Fit, summary: Summary, table: Table, flagged: list[int]) -> str:
+    result = {"columns": table.columns, "n_samples": len(table.row_numbers)}
     for name in (
         *("center", "column_scales", "components", "scales", "identified", "sign_eigenvalues"),
         *("explained_variance", "residuals", "converged", "score_cutoff", "orthogonal_cutoff"),
     ):
-        result[name] = getattr(model, f"{name}_")
-    inference = model.inference_ and {
-        "level": model.level,
-        "regime": Regime(int(model.inference_.regime)).name.lower(),
-        "loading_se": model.summary().loadings["PC1 s.e."],
+        result[name] = getattr(fit, name)
+    inference = summary.inference and {
+        "level": summary.level,
+        "regime": Regime(int(summary.inference.regime)).name.lower(),
+        "loading_se": summary.loadings["PC1 s.e."],
         **{
-            name: getattr(model.inference_, name)
+            name: getattr(summary.inference, name)
             for name in ("scale_se", "scale_interval", "cone_angle", "p_value")
         },
     }
@@ -83,63 +90,98 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def _write_scores(path: Path, model: SpatialPCA, x: pd.DataFrame, table: Table) -> None:
-    names = [f"PC{k + 1}" for k in range(len(model.components_))]
-    scores = pd.DataFrame(model.transform(x), x.index, names).join(model.outliers(x))
-    labels = table.labels.astype(object).map(_as_text).set_axis(x.index)
-    reserved = ["row", *scores.columns]
-    labels.columns = [f"{name} (input)" if name in reserved else _as_text(name) for name in labels]
+def _write_scores(path: Path, scores: np.ndarray, flags: pd.DataFrame, table: Table) -> None:
+    names = [f"PC{k + 1}" for k in range(scores.shape[1])]
+    reserved = ["row", *names, *flags.columns]
+    parts = [slice(k, k + _WRITTEN_ROWS) for k in range(0, len(flags), _WRITTEN_ROWS)]
+
+    def labels(part: slice) -> pd.DataFrame:
+        cells = table.labels(table.row_numbers[part] - 1).astype(object).map(_as_text)
+        cells.columns = [
+            f"{name} (input)" if name in reserved else _as_text(name) for name in cells
+        ]
+        return cells.set_axis(flags.index[part])
+
     with atomic_write(path) as file:
-        # The mark makes Excel read non-ASCII labels as UTF-8.
-        text = pd.concat([labels, scores], axis=1).to_csv(index_label="row")
-        file.write(text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        if not all(labels(part).to_csv(index=False).isascii() for part in parts):
+            file.write(codecs.BOM_UTF8)  # makes Excel read the labels as UTF-8
+        for part in parts:
+            numbers = pd.DataFrame(scores[part], flags.index[part], names)
+            rows = pd.concat([labels(part), numbers, flags.iloc[part]], axis=1)
+            file.write(rows.to_csv(index_label="row", header=part.start == 0).encode())
 
 
-def _draw(path: Path, model: SpatialPCA, x: pd.DataFrame) -> None:
+def _draw(path: Path, fit: Fit, summary: Summary, scores: np.ndarray, flags: pd.DataFrame) -> None:
     from matplotlib.figure import Figure  # deferred, since matplotlib is slow to load
 
     from jspca._plots import fit as plots
 
     figure = Figure((13, 4.2), layout="constrained")
     left, middle, right = figure.subplots(1, 3)
-    plots.loadings(model, left)
-    plots.scores(model, x, middle)
-    plots.outlier_map(model, x, right)
+    plots.draw_loadings(left, summary)
+    plots.draw_scores(middle, scores, fit.is_outlier)
+    plots.draw_outlier_map(right, flags, fit.score_cutoff, fit.orthogonal_cutoff)
     with atomic_write(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _write_files(
+    arguments: argparse.Namespace, fit: Fit, summary: Summary, table: Table
+) -> list[str]:
+    """Write the scores and the plot, and return any warnings, such as for a missing glyph."""
+    if not (arguments.scores or arguments.plot):
+        return []
+    with shown("writing"), warnings.catch_warnings(record=True) as caught:
+        subspace = Subspace(fit.center, fit.column_scales, fit.components)
+        scores = project(host_matrix(table.values), subspace)
+        flags = pd.DataFrame(
+            {name: getattr(fit, name) for name in Flags._fields}, table.row_numbers
+        )
+        if arguments.scores:
+            _write_scores(Path(arguments.scores).resolve(), scores, flags, table)
+        if arguments.plot:
+            _draw(Path(arguments.plot), fit, summary, scores, flags)
+    return list(dict.fromkeys(str(warning.message) for warning in caught))
+
+
+def _working_cells(arguments: argparse.Namespace, n: int, p: int) -> float:
+    """Count the vectors of a pass, the Gram matrices, and what another method or a slab copies."""
+    copies = 16 if arguments.method != "accelerated" else 0.2
+    squares = 24 * p * p if p <= INFERENCE_COLUMNS else 0
+    return (n + p) * (24 + 4 * min(arguments.components, p)) + copies * n * p + squares
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit the file and report."""
     _check_outputs(arguments)
-    centre = _centre(arguments.center)
-    table = read(arguments, INFERENCE_COLUMNS)
-    x = table.values.set_axis(table.row_numbers)
-    if arguments.components > x.shape[1]:
-        raise ValueError(f"--components {arguments.components} exceeds the {x.shape[1]} columns")
-    names = ("scale", "reweight", "method", "tol", "max_iter", "level")
-    model = SpatialPCA(arguments.components, centre, **{n: getattr(arguments, n) for n in names})
+    options = {
+        name: getattr(arguments, name)
+        for name in ("scale", "reweight", "method", "tol", "max_iter")
+    }
+    options |= {"center": _centre(arguments.center), "weights": None}
+    table = read(arguments, lambda n, p: _working_cells(arguments, n, p))
+    n, p = table.values.shape
+    if arguments.components > p:
+        raise ValueError(f"--components {arguments.components} exceeds the {p} columns")
 
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ConvergenceWarning)
-        model.fit(x)
-        flagged = x.index[model.outliers(x)["is_outlier"]].tolist()
-        if arguments.scores:
-            _write_scores(Path(arguments.scores).resolve(), model, x, table)
-        if arguments.plot:
-            _draw(Path(arguments.plot), model, x)
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
+    with shown("fitting"):
+        level = arguments.level if p <= INFERENCE_COLUMNS else None
+        analysis = analyse(table.values, arguments.components, level=level, **options)
+    fit, failures = analysis.fit, analysis.failures()
+    summary = report(
+        fit, table.columns, analysis.inference, arguments.level, int(n - fit.support.sum())
+    )
+    for message in (*failures, *_write_files(arguments, fit, summary, table)):
         note(f"warning: {message}")
-    if model.zero_mad_.any():
-        replaced = listing(list(x.columns[np.flatnonzero(model.zero_mad_)]))
+    if fit.zero_mad.any():
+        replaced = listing([table.columns[j] for j in np.flatnonzero(fit.zero_mad)])
         note(f"the MAD is zero in {replaced}, so the mean absolute deviation scales it")
 
+    flagged = table.row_numbers[fit.is_outlier].tolist()
     if arguments.json:
-        print(_as_json(model, table, flagged))
+        print(_as_json(fit, summary, table, flagged))
     else:
-        print(
-            f"{len(x)} rows, {x.shape[1]} columns; center: {arguments.center}; scale: {model.scale}"
-        )
-        print(f"\n{model.summary()}")
+        print(f"{n} rows, {p} columns; center: {arguments.center}; scale: {arguments.scale}")
+        print(f"\n{summary}")
         print(f"\nOutliers ({len(flagged)}), by data row: {listing(flagged, 40) or 'none'}")
-    return int(any(warning.category is ConvergenceWarning for warning in caught))
+    return int(bool(failures))

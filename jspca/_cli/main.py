@@ -11,8 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jspca
-from jspca._arrays.xla.cache import enable_cache
-from jspca._core.solve import METHODS
+from jspca._solver.stopping import METHODS
 
 _STUDIES = ("contours", "threshold", "efficiency", "second-component", "sensitivity")
 
@@ -130,7 +129,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     resume = "; the same command resumes the study" if arguments.command == "study" else ""
     try:
-        enable_cache()
+        if arguments.command != "fit" or arguments.method != "accelerated":
+            from jspca._arrays.xla.cache import enable_cache  # deferred, since it loads JAX
+
+            enable_cache()
         status = importlib.import_module(f"jspca._cli.{arguments.command}").run(arguments)
         sys.stdout.flush()
         return status

@@ -3,8 +3,10 @@
 import argparse
 import dataclasses
 import sys
+from collections.abc import Callable
 
 from jspca._arrays.memory import budget
+from jspca._cli.progress import shown
 from jspca._tables.read import read_table
 from jspca._tables.table import ReadOptions, Table
 
@@ -14,17 +16,17 @@ def note(message: object) -> None:
     print(f"jspca: {message}", file=sys.stderr)
 
 
-def read(arguments: argparse.Namespace, matrix_columns: int) -> Table:
+def read(arguments: argparse.Namespace, working_cells: Callable[[int, int], float]) -> Table:
     """Read the file, report what was left out, and check that the job fits in memory.
 
-    The job forms p × p matrices for tables of up to `matrix_columns` columns.
+    The job needs `working_cells(n, p)` numbers beside the table itself.
     """
     names = [field.name for field in dataclasses.fields(ReadOptions)][1:]
     options = ReadOptions(budget(arguments.max_memory), *(getattr(arguments, n) for n in names))
-    table = read_table(arguments.file, options)
+    with shown("reading the file"):
+        table = read_table(arguments.file, options)
     for message in table.notes:
         note(message)
     n, p = table.values.shape
-    cells = 16 * n * p + (24 * p * p if p <= matrix_columns else 0)
-    options.budget.require(8 * cells, f"a table of {n} rows and {p} columns")
+    options.budget.require(8 * working_cells(n, p), f"a table of {n} rows and {p} columns")
     return table

@@ -1,13 +1,10 @@
 """`jspca verify`."""
 
 import argparse
-import sys
-
-import numpy as np
 
 from jspca._arrays.memory import budget
 from jspca._cli.reading import read
-from jspca._estimator.standardise import locate
+from jspca._estimator.fit import fit
 from jspca._studies.verification import verify, verify_model
 
 
@@ -22,8 +19,7 @@ def run(arguments: argparse.Namespace) -> int:
     elif model:
         raise ValueError(f"--{next(iter(model))} describes a model, and cannot go with a file")
     else:
-        x = read(arguments, sys.maxsize).values.to_numpy()
-        centre, _ = locate(x, np.ones(len(x)), "spatial-median", np.ones(x.shape[1]))
-        report = verify(x - centre)
+        x = read(arguments, lambda n, p: 16 * n * p + 24 * p * p).values.read()
+        report = verify(x - fit(x).center)
     print(report)
     return int(not report.passed)

@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jspca._arrays.inputs import Input, as_count, as_data, as_shaped, is_traced
-from jspca._arrays.threads import cpu_count, on_all_cores
+from jspca._arrays.inputs import Input, as_count, as_shaped
+from jspca._arrays.runtime import is_traced
+from jspca._arrays.threads import cpu_count
+from jspca._arrays.xla.threads import on_all_cores
+from jspca._arrays.xla.transfer import as_data
 from jspca._core.solution import Solution
-from jspca._core.solve import solve_checked, stopping_rule
-from jspca._solver.outcome import Stopping
+from jspca._core.solve import solve_checked
+from jspca._solver.stopping import Stopping, stopping_rule
 
 T = TypeVar("T")
 

@@ -10,9 +10,19 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jspca._arrays.inputs import mean_one
-from jspca._arrays.numerics import dot, epsilon, inner, norm, normalise, ratio, weighted_mean, where
+from jspca._arrays.numerics import (
+    dot,
+    epsilon,
+    inner,
+    norm,
+    normalise,
+    ratio,
+    touching_radius,
+    weighted_mean,
+    where,
+)
 from jspca._core.solution import Solution
-from jspca._paper import formulas
+from jspca._paper import objective as paper_f
 
 Data = tuple[Array, Array | None]  # the rows and their raw weights
 
@@ -33,7 +43,7 @@ def root_tangent(
         return jax.jvp(lambda y: equation(y, data), (root,), (vector,))[1] + eps * vector
 
     def invert(apply: Callable[[Array], Array], right: Array) -> Array:
-        size = formulas.size_of(right)
+        size = paper_f.size_of(right)
         with jax.numpy_dtype_promotion("standard"):
             limits: Any = {"tol": np.asarray(4 * eps, root.dtype), "atol": np.zeros((), root.dtype)}
             return cg(apply, right / size, maxiter=10 * len(root) + 20, **limits)[0] * size
@@ -75,16 +85,16 @@ def no_tangent(value: Array) -> Any:
 def solution_tangent(solution: Solution, data: Data, tangents: Data) -> Solution:
     """Differentiate a fit in whichever of its three regimes it lies."""
     identified = solution.identified
-    unit = formulas.size_of(solution.v)
+    unit = paper_f.size_of(solution.v)
     x, weights = lax.stop_gradient(data)
     frozen = lax.stop_gradient(solution.v)
-    touching = formulas.pair_up(frozen, x).touching(formulas.touching_radius(x))
+    touching = paper_f.pair_up(frozen, x).touching(touching_radius(x))
     facing = jnp.sign(dot(normalise(x), frozen * (1 / unit)))[:, None]
     anchored, mix = anchors(frozen, facing * x, normalise(frozen), touching, weights)
 
     def equation(y: Array, data: Data) -> Array:
         x, weights = data[0], mean_one(data[1])
-        scores, _ = formulas.half_scores(unit, y * unit, x, formulas.touching_radius(x))
+        scores, _ = paper_f.half_scores(unit, y * unit, x, touching_radius(x))
         stationary = weighted_mean(scores, weights)
         pinned = y - dot(mix, facing * x) * (1 / unit)
         signs = normalise(x)
@@ -96,7 +106,7 @@ def solution_tangent(solution: Solution, data: Data, tangents: Data) -> Solution
     def outputs(y: Array, data: Data) -> tuple[Array, ...]:
         v = where(identified, y * unit, 0)
         scale = where(identified, jnp.sqrt(inner(y, y)) * unit, 0)
-        return v, normalise(y), scale, formulas.objective(v, data[0], mean_one(data[1]))
+        return v, normalise(y), scale, paper_f.objective(v, data[0], mean_one(data[1]))
 
     y = where(identified, solution.v * (1 / unit), solution.direction)
     moved = root_tangent(equation, y, data, tangents)

@@ -12,20 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jspca._arrays.control import when
-from jspca._arrays.inputs import (
-    Input,
-    as_data,
-    as_shaped,
-    as_weights,
-    input_status,
-    mean_one,
-    require_valid,
-)
+from jspca._arrays.inputs import Input, as_shaped, as_weights, input_status, mean_one, require_valid
 from jspca._arrays.numerics import normalise
+from jspca._arrays.spectra import leading_axis
 from jspca._arrays.xla.sharding import with_automatic_axes
-from jspca._arrays.xla.spectra import leading_axis
-from jspca._core import weiszfeld
-from jspca._paper import formulas
+from jspca._arrays.xla.transfer import as_data
+from jspca._paper import hessian as paper_m
+from jspca._paper import objective as paper_f
+from jspca._paper import weiszfeld
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -57,7 +51,7 @@ def objective(v: Input, x: Input, weights: Input | None = None) -> Array:
     >>> float(jspca.objective([2.0], [[1.0], [3.0]]))  # (3 − 1 + 5 − 9)/2
     -1.0
     """
-    return _at_point(formulas.objective, v, x, weights)
+    return _at_point(paper_f.objective, v, x, weights)
 
 
 def weiszfeld_map(v: Input, x: Input, weights: Input | None = None) -> Array:
@@ -85,7 +79,7 @@ def hessian(v: Input, x: Input, weights: Input | None = None) -> Array:
     >>> jspca.hessian([0.0, 0.0], [[3.0, 0.0]]).tolist()  # 2(I − 2S) at the origin
     [[-2.0, 0.0], [0.0, 2.0]]
     """
-    return _at_point(formulas.hessian, v, x, weights)
+    return _at_point(paper_m.hessian, v, x, weights)
 
 
 def _residual_anywhere(v: Array, x: Array, weights: Array | None) -> Array:
@@ -93,7 +87,7 @@ def _residual_anywhere(v: Array, x: Array, weights: Array | None) -> Array:
         value, _ = leading_axis(*jax.lax.stop_gradient((normalise(x), weights)))
         return jnp.maximum(2 * value - 1, 0)
 
-    return when(jnp.all(v == 0), at_origin, formulas.residual(v, x, weights))
+    return when(jnp.all(v == 0), at_origin, paper_f.residual(v, x, weights))
 
 
 def residual(v: Input, x: Input, weights: Input | None = None) -> Array:
@@ -118,7 +112,7 @@ def sign_covariance(x: Input, weights: Input | None = None) -> Array:
     >>> jspca.sign_covariance([[4.0, 0.0], [0.0, -1.0]]).tolist()
     [[0.5, 0.0], [0.0, 0.5]]
     """
-    return _of_data(formulas.sign_covariance, x, weights)
+    return _of_data(paper_m.sign_covariance, x, weights)
 
 
 def radius(x: Input, weights: Input | None = None) -> Array:

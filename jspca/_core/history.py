@@ -6,13 +6,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from jspca._arrays.inputs import Input, as_data, as_shaped, as_weights, mean_one, require_valid
+from jspca._arrays.inputs import Input, as_shaped, as_weights, mean_one, require_valid
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.xla.transfer import as_data
+from jspca._core.methods import run_method
 from jspca._core.solution import Solution
-from jspca._core.solve import run_method, stopping_rule
-from jspca._paper import formulas
+from jspca._paper import objective as paper_f
 from jspca._pickles import public
+from jspca._solver.stopping import stopping_rule
 
-_run = jax.jit(run_method, static_argnums=(0, 4))
+_run = jax.jit(run_method, static_argnums=(0, 5))
 
 _LEAST_STEPS = 64
 _USUAL_STEPS = 4096
@@ -42,7 +45,7 @@ class History(NamedTuple):
 def _evaluate(v: Array, x: Array, weights: Array | None) -> tuple[Array, Array]:
     """Take one iterate at a time, so that paths of every length share a program."""
     weights = mean_one(weights)
-    return formulas.objective(v, x, weights), formulas.residual(v, x, weights)
+    return paper_f.objective(v, x, weights), paper_f.residual(v, x, weights)
 
 
 def history(
@@ -72,7 +75,7 @@ def history(
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
     capacity = max(_LEAST_STEPS, min(_USUAL_STEPS, _PATH_ENTRIES // x.shape[1]))
     while True:
-        solution, recorded = _run(method, (x, weights), init, stopping, capacity)
+        solution, recorded = _run(method, Dense(x), weights, init, stopping, capacity)
         needed = int(solution.n_iter) + 2  # with the start, and the search along the ray
         if needed <= capacity:
             break

@@ -1,41 +1,32 @@
 """Large-sample uncertainty of a fit."""
 
 import enum
+import importlib
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.scipy.special import gammainc, gammaln, ndtr
+import numpy as np
 
 from jspca._arrays.control import when
-from jspca._arrays.inputs import (
-    Input,
-    as_data,
-    as_shaped,
-    as_weights,
-    input_status,
-    is_traced,
-    mean_one,
-)
+from jspca._arrays.inputs import input_status, mean_one
+from jspca._arrays.matrices.matrix import Matrix
 from jspca._arrays.numerics import (
     clip,
     dot,
     epsilon,
     inner,
-    normalise,
     ratio,
-    weighted_gram,
+    root,
     weighted_mean,
     where,
 )
-from jspca._arrays.xla.sharding import with_automatic_axes
-from jspca._arrays.xla.spectra import eigh
+from jspca._arrays.runtime import Array, frozen, namespace
+from jspca._arrays.special import chi_square_quantile, normal_probability, normal_quantile
+from jspca._arrays.spectra import eigh
+from jspca._core.sandwich import Sandwich, sandwich
 from jspca._core.solution import Solution
-from jspca._paper import formulas
 from jspca._pickles import public
 from jspca._solver.eigenvector import exceeds_half
-from jspca._solver.ray import length_along
+from jspca._solver.ray import lengths_along
 from jspca._solver.rows import prepare
 
 
@@ -104,163 +95,138 @@ class Inference(NamedTuple):
     status: Array
 
 
-def _normal_quantile(level: Array) -> Array:
-    """Act as JAX's `ndtri`, which in some versions holds float64 constants."""
-    return 2**0.5 * lax.erf_inv(2 * level - 1)
-
-
-def _chi_square_quantile(level: Array, df: Array) -> Array:
-    """Refine the Wilson–Hilferty approximation by Newton steps on the logarithm."""
-    shape = df / 2
-    guess = (
-        shape
-        * jnp.maximum(1 - 1 / (9 * shape) + _normal_quantile(level) / (3 * shape**0.5), 0.1) ** 3
-    )
-
-    def refine(_: Array, half: Array) -> Array:
-        slope = jnp.exp(shape * jnp.log(half) - half - gammaln(shape))
-        return half * jnp.exp(clip(ratio(level - gammainc(shape, half), slope), -2, 2))
-
-    return 2 * lax.fori_loop(0, 8, refine, guess)
-
-
 def _cone_angle(covariance: Array, level: Array) -> Array:
     """Match sin²(angle) to a multiple of a chi-square with the same two moments."""
-    trace = jnp.trace(covariance)
-    concentration = jnp.sum(ratio(covariance, trace) ** 2)
-    df = jnp.maximum(ratio(1, concentration), 1)
-    squared_sine = trace * _chi_square_quantile(level, df) / df
-    return jnp.arcsin(jnp.sqrt(clip(squared_sine, 0, 1)))
+    xp, trace = namespace(covariance), covariance.trace()
+    concentration = (ratio(covariance, trace) ** 2).sum()
+    df = xp.maximum(ratio(1, concentration), 1)
+    squared_sine = trace * chi_square_quantile(level, df) / df
+    return xp.arcsin(xp.sqrt(clip(squared_sine, 0, 1)))
 
 
-def _threshold_test(signs: Array, weights: Array | None, count: Array) -> tuple[Array, Array]:
-    """Return φ and its p-value. To first order φ is a mean of squared cosines."""
-    values, vectors = eigh(weighted_gram(signs, weights))
-    value = values[-1]
-    error = jnp.sqrt(weighted_mean((dot(signs, vectors[:, -1]) ** 2 - value) ** 2, weights) / count)
-    certain = where(exceeds_half(value), 0, jnp.ones_like(value))
-    return value, where(error > 8 * epsilon(value), ndtr(ratio(0.5 - value, error)), certain)
+def _threshold_test(cosines: Array, weights: Array | None, count: Array) -> tuple[Array, Array]:
+    """Return φ and its p-value. To first order φ is the mean of these cosines' squares."""
+    value = weighted_mean(cosines**2, weights)
+    error = root(weighted_mean((cosines**2 - value) ** 2, weights) / count)
+    certain = (~exceeds_half(value)).astype(value.dtype)
+    tail = normal_probability(ratio(0.5 - value, error))
+    return value, where(error > 8 * epsilon(value), tail, certain)
 
 
 def _invert(matrix: Array) -> tuple[Array, Array]:
     """Return a symmetric matrix's inverse, and whether it is safely positive definite."""
-    frozen = lax.stop_gradient(matrix)
-    values, vectors = eigh(frozen)
-    definite = values[0] > 256 * epsilon(matrix) * jnp.maximum(values[-1], 1)
+    values, vectors = eigh(frozen(matrix))
+    definite = values[0] > 256 * epsilon(matrix) * namespace(values).maximum(values[-1], 1)
     inverse = dot(vectors / where(definite, values, 1), vectors.T)
     # The second term is zero, and carries the derivative that `eigh` loses at tied eigenvalues.
-    return inverse - dot(dot(inverse, matrix - frozen), inverse), definite
+    return inverse - dot(dot(inverse, matrix - frozen(matrix)), inverse), definite
 
 
-def _infer(x: Array, raw_weights: Array | None, solution: Solution, level: Array) -> Inference:
-    v, direction, scale, identified = solution[:4]
-    weights = mean_one(raw_weights)
-    count = jnp.asarray(len(x), x.dtype) if raw_weights is None else jnp.sum(raw_weights)
-    along = jnp.outer(direction, direction)
-    across = jnp.eye(len(v), dtype=x.dtype) - along
-    signs = normalise(x)
-    sign_eigenvalue, p_value = _threshold_test(signs, weights, count)
+class _Spread(NamedTuple):
+    """The covariance of v/‖v‖'s error, and its part across the direction."""
 
-    # Scores over 2‖v‖, and half the Hessian. At the origin the scores have a limit along the
-    # direction, and shifting the Hessian I − 2S by 2φ − 1 gives the eigenvector's sandwich.
-    unit = formulas.size_of(v)
-    scores, touching = formulas.half_scores(unit, v, x, formulas.touching_radius(x))
-    limit = direction - 2 * dot(signs, direction)[:, None] * signs
-    scores = where(identified, scores * ratio(unit, scale), limit)
-    share = weighted_mean(touching.astype(x.dtype), weights)
-    shift = share + where(identified, 0, 2 * sign_eigenvalue - 1)
-    bread = formulas.hessian(v, x, weights) / 2 + shift * across
-    meat = weighted_gram(scores, weights) / count
+    whole: Array
+    across: Array
+    smooth: Array
+    bounded: Array
 
+
+def _spread(parts: Sandwich, solution: Solution, sign_eigenvalue: Array) -> _Spread:
+    """Put the sandwich together. Where the length has none, keep the direction's block alone."""
+    direction, identified = solution.direction, solution.identified
+    xp = namespace(parts.bread)
+    along = xp.outer(direction, direction)
+    across = xp.eye(len(direction), dtype=along.dtype) - along
+    # At the origin, shifting the Hessian I − 2S by 2φ − 1 gives the eigenvector's sandwich.
+    shift = parts.share + where(identified, 0, 2 * sign_eigenvalue - 1)
+    bread = parts.bread + shift * across
     inverse, definite = _invert(bread)
-    smooth = identified & definite & (share == 0)
-    blocks = dot(dot(across, bread), across) + along
-    inverse, definite = when(~smooth, lambda: _invert(blocks), (inverse, definite))
-    relative = dot(dot(inverse, meat), inverse)
-    direction_covariance = dot(dot(across, relative), across)
+    smooth = identified & definite & (parts.share == 0)
+    inverse, definite = when(
+        ~smooth, lambda: _invert(dot(dot(across, bread), across) + along), (inverse, definite)
+    )
+    whole = dot(dot(inverse, parts.meat), inverse)
+    return _Spread(whole, dot(dot(across, whole), across), smooth, definite)
 
-    z = _normal_quantile((1 + level) / 2)
-    scale_se = scale * jnp.sqrt(jnp.maximum(inner(direction, dot(relative, direction)), 0))
-    sides = jnp.array([-z, z])
 
-    def invert_slope_test() -> Array:
-        error = jnp.sqrt(inner(direction, dot(meat, direction)) + share / count)
-        axis, slopes = lax.stop_gradient((direction, sides * error))
-        rows = prepare(*lax.stop_gradient((x, weights)))
-        ends = jax.vmap(lambda slope: length_along(rows, axis, slope))(slopes)
-        low, high = ends * rows.unit
-        return jnp.array([jnp.minimum(low, scale), jnp.maximum(high, scale)])
+def _invert_slope_test(
+    matrix: Matrix, weights: Array | None, solution: Solution, slopes: Array
+) -> Array:
+    """Return the lengths at which f's slope along the fit's ray leaves the accepted range."""
+    xp, rows = namespace(slopes), prepare(*frozen((matrix, weights)))
+    low, high = lengths_along(rows, *frozen((solution.direction, slopes))) * rows.unit
+    return xp.stack([xp.minimum(low, solution.scale), xp.maximum(high, solution.scale)])
 
-    interval = when(~smooth, invert_slope_test, jnp.maximum(scale + sides * scale_se, 0))
-    scale_se = where(smooth, scale_se, (interval[1] - interval[0]) / (2 * z))
-    lengthwise = where(along == 0, 0, scale_se**2 * along)
-    covariance = where(smooth, relative, direction_covariance) * scale * scale
-    covariance = covariance + where(smooth, 0, lengthwise)
-    unbounded = jnp.diag(jnp.full_like(v, jnp.inf))
 
-    fault = input_status(raw_weights, x, v, jnp.log(level * (1 - level)))
+def _covariance(spread: _Spread, solution: Solution, scale_se: Array) -> Array:
+    """Return the covariance of v. Outside the smooth regime its two blocks are joined."""
+    direction, scale = solution.direction, solution.scale
+    along = namespace(direction).outer(direction, direction)
+    lengthwise = where(spread.smooth | (along == 0), 0, scale_se**2 * along)
+    return where(spread.smooth, spread.whole, spread.across) * scale * scale + lengthwise
+
+
+def _label(
+    numbers: tuple[Array, ...], solution: Solution, smooth: Array, fault: Array
+) -> Inference:
+    """Add the regime and the status, and mask the numbers if the input was invalid."""
+    regime = where(solution.identified, np.int32(Regime.KINKED), np.int32(Regime.BELOW_THRESHOLD))
+    regime = where(smooth, np.int32(Regime.SMOOTH), regime)
+    regime = where(fault == 0, regime, np.int32(Regime.INVALID))
+    status = where(solution.converged, fault, solution.status)
+    return Inference._make([*(where(fault == 0, a, np.nan) for a in numbers), regime, status])
+
+
+def uncertainty(
+    matrix: Matrix,
+    raw_weights: Array | None,
+    solution: Solution,
+    level: Array,
+    known: tuple[Array, Array] | None = None,
+) -> Inference:
+    """Infer in either runtime. `known` holds S's leading eigenvector and the rows' scores."""
+    xp, direction, scale = namespace(solution.v), solution.direction, solution.scale
+    weights, signs = mean_one(raw_weights), matrix.normalised()
+    count = xp.asarray(matrix.shape[0], matrix.dtype) if raw_weights is None else raw_weights.sum()
+    if known is None:
+        sign_axis, cosines = eigh(signs.grams([weights])[0])[1][:, -1], signs.times(direction)
+    else:
+        sign_axis, cosines = known[0], ratio(known[1], matrix.lengths())
+    sign_eigenvalue, p_value = _threshold_test(signs.times(sign_axis), weights, count)
+
+    parts = sandwich(matrix, weights, count, solution, cosines)
+    spread = _spread(parts, solution, sign_eigenvalue)
+
+    z = normal_quantile((1 + level) / 2)
+    sides = xp.stack([-z, z])
+    scale_se = scale * root(inner(direction, dot(spread.whole, direction)))
+    slope_se = root(inner(direction, dot(parts.meat, direction)) + parts.share / count)
+    interval = when(
+        ~spread.smooth,
+        lambda: _invert_slope_test(matrix, weights, solution, sides * slope_se),
+        xp.maximum(scale + sides * scale_se, 0),
+    )
+    scale_se = where(spread.smooth, scale_se, (interval[1] - interval[0]) / (2 * z))
+
+    unbounded = xp.diag(xp.full_like(direction, np.inf))
     numbers = (
-        where(definite | ~identified, covariance, unbounded),
+        where(
+            spread.bounded | ~solution.identified,
+            _covariance(spread, solution, scale_se),
+            unbounded,
+        ),
         scale_se,
         interval,
-        where(definite, direction_covariance, unbounded),
-        where(definite, _cone_angle(direction_covariance, level), jnp.pi / 2),
+        where(spread.bounded, spread.across, unbounded),
+        where(spread.bounded, _cone_angle(spread.across, level), np.pi / 2),
         sign_eigenvalue,
         p_value,
     )
-    regime = jnp.select(
-        [fault != 0, smooth, identified],
-        [jnp.int32(r) for r in (Regime.INVALID, Regime.SMOOTH, Regime.KINKED)],
-        jnp.int32(Regime.BELOW_THRESHOLD),
-    )
-    status = where(solution.converged, fault, solution.status)
-    return Inference._make([*(where(fault == 0, a, jnp.nan) for a in numbers), regime, status])
+    finite = matrix.split_lengths()[1], solution.v, xp.log(level * (1 - level))
+    return _label(numbers, solution, spread.smooth, input_status(raw_weights, *finite))
 
 
-@jax.jit
-def _compiled(x: Array, weights: Array | None, solution: Solution, level: Array) -> Inference:
-    return with_automatic_axes(_infer, x)(x, weights, solution, level)
-
-
-def infer(
-    x: Input, solution: Solution, *, weights: Input | None = None, level: float = 0.95
-) -> Inference:
-    """Give a fit its standard errors, confidence sets and a test of identifiability.
-
-    Works under `jit` and `vmap`, and in the smooth regime has first derivatives. It forms p × p
-    matrices, and needs n well above p.
-
-    Parameters
-    ----------
-    x : (n, p)
-        The data that was fitted.
-    solution : Solution
-        From `solve(x, weights=weights)`.
-    weights : (n,), optional
-        Counts of copies: their sum is taken as the sample size.
-    level : float
-        The confidence level of the interval and of the cone.
-
-    Returns
-    -------
-    Inference
-        See `Regime` for p = 1, data points and fits below the threshold.
-
-    Examples
-    --------
-    >>> x = np.random.default_rng(0).normal(size=(500, 3)) * [4, 1, 1]
-    >>> low, high = jspca.infer(x, jspca.solve(x)).scale_interval
-    >>> bool(low < jspca.theory.population(4, 3).psi < high)
-    True
-    """
-    x = as_data(x)
-    if not isinstance(solution, Solution):
-        raise TypeError(f"solution must be the result of solve, not {type(solution).__name__}")
-    if not is_traced(level) and not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")
-    solution = solution._replace(
-        v=as_shaped(solution.v, "solution.v", x, x.shape[1:]),
-        direction=as_shaped(solution.direction, "solution.direction", x, x.shape[1:]),
-        scale=as_shaped(solution.scale, "solution.scale", x, ()),
-    )
-    return _compiled(x, as_weights(weights, x), solution, as_shaped(level, "level", x, ()))
+def __getattr__(name: str) -> object:
+    if name != "infer":  # pickles of format 1 look for it here
+        raise AttributeError(name)
+    return importlib.import_module("jspca").infer

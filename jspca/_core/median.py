@@ -1,4 +1,4 @@
-"""The spatial median, the usual centre for this estimator."""
+"""The spatial median, the usual centre for this estimator, as a differentiable JAX function."""
 
 from typing import Any, Literal, overload
 
@@ -6,95 +6,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jspca._arrays.control import when
-from jspca._arrays.inputs import Input, as_data, as_weights, input_status, mean_one, require_valid
-from jspca._arrays.numerics import (
-    dot,
-    epsilon,
-    first_minimum,
-    inner,
-    norm,
-    normalise,
-    ratio,
-    resolved,
-    scramble,
-    weighted_mean,
-    where,
-)
-from jspca._arrays.quantiles import median
+from jspca._arrays.inputs import Input, as_weights, input_status, mean_one, require_valid
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.numerics import dot, norm, normalise, weighted_mean, where
 from jspca._arrays.xla.sharding import with_automatic_axes
+from jspca._arrays.xla.transfer import as_data
 from jspca._core.derivatives import Data, anchors, no_tangent, root_tangent
-from jspca._core.solve import stopping_rule
-from jspca._paper.formulas import contact_radius
-from jspca._solver.descent import Probe, Problem, descend
-from jspca._solver.outcome import Stopping
-
-_SORTED_CELLS = 2**18  # sorting is slow, so a larger table's start comes from a sample
-_LEAST_ROWS = 256
-
-
-def _start_and_spread(x: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Return the coordinate median, and half the median non-zero distance from it.
-
-    Where the spatial median is not unique the rows lie on a line, and this start is the middle
-    of the tied stretch.
-    """
-    count = max(_SORTED_CELLS // x.shape[1], _LEAST_ROWS)
-    if len(x) > count and x.shape[1] > 1:
-        levels = (jnp.arange(count, dtype=x.dtype) + (1 + scramble(count, x)) / 2) / count
-        below = jnp.cumsum(jnp.ones_like(x[:, 0]) if weights is None else weights)
-        x, weights = x[jnp.minimum(jnp.searchsorted(below, levels * below[-1]), len(x) - 1)], None
-    start = median(x.T, weights)
-    distances = norm(x / 2 - start / 2)
-    apart = (distances > 0).astype(x.dtype)
-    spread = median(distances, apart if weights is None else apart * weights)
-    return start, where(jnp.isfinite(spread) & (spread > 0), spread, 1)
-
-
-def _problem(y: Array, weights: Array | None) -> Problem:
-    """Pose mean(‖y − m‖ − ‖y‖) for rows whose typical length is one."""
-    lengths = jnp.sqrt(inner(y, y))
-
-    def probe(point: Array, find_nearest: Array, wide: Array) -> Probe:
-        distances = jnp.sqrt(inner(y - point, y - point))
-        radius = contact_radius(y, wide)
-        touching = distances <= radius * (1 + jnp.sqrt(inner(point, point)))
-        inverses = ratio(1, where(touching, 0, distances))
-        share = weighted_mean(touching.astype(y.dtype), weights)
-        stiffness = weighted_mean(inverses, weights)
-        pull = dot(inverses if weights is None else inverses * weights, y) / len(y)
-        gradient = stiffness * point - pull
-        size = resolved(jnp.sqrt(inner(gradient, gradient)))
-        residual = jnp.maximum(size - share, 0)
-        gradient = gradient * ratio(residual, size)
-        excess = ratio(inner(point, point) - 2 * dot(y, point), distances + lengths)
-        present = distances if weights is None else where(weights > 0, distances, jnp.inf)
-        return Probe(
-            point=point,
-            value=weighted_mean(excess, weights),
-            gradient=gradient,
-            residual=residual,
-            curvature=jnp.full_like(point, stiffness * (1 - 1 / len(point))),
-            weiszfeld_step=-ratio(gradient, stiffness),
-            on_row=share > 0,
-            nearest=first_minimum(present),
-            nearest_distance=where(find_nearest, jnp.min(present), jnp.inf),
-        )
-
-    return Problem(probe, jnp.add, lambda p: y[p.nearest], lambda old, new: new.value - old.value)
+from jspca._solver.median import locate
+from jspca._solver.stopping import Stopping, stopping_rule
 
 
 @jax.custom_jvp
 def _locate(data: Data, stopping: Stopping) -> tuple[Array, Array, Array]:
     """Return the spatial median, the data's spread and a status."""
-    x, weights = data[0], mean_one(data[1])
-    fault = input_status(data[1], x)
-    start, spread = _start_and_spread(x, weights)
-    offsets = x / 2 - start / 2
-    # A row beyond 1/ε spreads pulls by its direction alone, so it can be drawn in.
-    y = normalise(offsets) * jnp.minimum(norm(offsets) / spread, 1 / epsilon(x))[:, None]
-    last, _, status, _ = descend(_problem(y, weights), jnp.zeros_like(start), stopping, fault == 0)
-    centre = when(last.on_row, lambda: x[last.nearest], start + 2 * (spread * last.point))
+    x, weights = data
+    fault = input_status(weights, x)
+    scales = jnp.ones(x.shape[1], x.dtype)
+    centre, spread, status = locate(Dense(x), mean_one(weights), scales, stopping.unless(fault))
     return where(fault == 0, centre, jnp.nan), spread, where(fault == 0, status, fault)
 
 
@@ -104,7 +32,7 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
     (x, weights), origin, unit = lax.stop_gradient((primals[0], centre, spread))
     distances = norm(x / 2 - origin / 2)
     farthest = jnp.argmax(distances if weights is None else where(weights > 0, distances, 0))
-    axis = normalise(x[farthest] / 2 - origin / 2)
+    axis = normalise(Dense(x).row(farthest) / 2 - origin / 2)
     anchored, mix = anchors(origin, x, axis, distances == 0, weights)
 
     def equation(y: Array, data: Data) -> Array:

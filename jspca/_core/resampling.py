@@ -7,21 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jspca._arrays.inputs import (
-    Input,
-    as_count,
-    as_data,
-    as_weights,
-    input_status,
-    mean_one,
-    require_valid,
-)
+from jspca._arrays.inputs import Input, as_count, as_weights, input_status, mean_one, require_valid
 from jspca._arrays.numerics import dot, where
+from jspca._arrays.xla.transfer import as_data
 from jspca._core.batch import map_in_chunks
 from jspca._core.solution import Solution
-from jspca._core.solve import solve_checked, stopping_rule
+from jspca._core.solve import solve_checked
 from jspca._pickles import public
-from jspca._solver.outcome import Stopping
+from jspca._solver.stopping import Stopping, stopping_rule
 
 
 @public()

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from jax import Array
-
+from jspca._arrays.runtime import Array
 from jspca._arrays.status import Status as Status  # pickles of format 1 look for it here
 from jspca._pickles import public
 

@@ -1,1 +1,1 @@
-"""The scikit-learn estimator and its outlier diagnostics."""
+"""The whole procedure: `fit`, the scikit-learn estimator, outliers and the summary."""

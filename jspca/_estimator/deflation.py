@@ -1,88 +1,98 @@
 """Several components, each fitted to what the earlier ones leave."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from jspca._arrays.status import Status
+from jspca._arrays import progress
+from jspca._arrays.control import repeat
+from jspca._arrays.inputs import mean_one
+from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.numerics import (
+    epsilon,
+    inner,
+    norm,
+    normalise,
+    orientation,
+    project_out,
+    ratio,
+    weighted_mean,
+    where,
+)
+from jspca._arrays.runtime import Array, frozen, is_jax, namespace
+from jspca._core.dispatch import leading_component
 from jspca._core.solution import Solution
-from jspca._estimator import padded
-from jspca._estimator.standardise import column_scales, lengths, locate
+from jspca._solver.stopping import Stopping
 
 
-class Subspace(NamedTuple):
-    """A fitted affine subspace."""
+class Centred(NamedTuple):
+    """A table's standardised rows."""
 
-    centre: np.ndarray
-    column_scales: np.ndarray
-    components: np.ndarray
+    rows: Matrix
+    rounding: Array  # for each row, the size below which what is left of it is rounding error
 
-    def standardise(self, x: np.ndarray) -> np.ndarray:
-        """Centre and scale rows."""
-        return (x - self.centre) / self.column_scales
+    def clean(self, rest: Matrix) -> Matrix:
+        """Clear rows that are only rounding error, whose direction a fit would take seriously."""
+        return rest.cleared(rest.lengths() <= self.rounding)
 
-    def rounding(self, x: np.ndarray) -> np.ndarray:
-        """Return, for each row, the size below which what is left of it is rounding error."""
-        sizes = lengths(self.standardise(x)) * 16 + lengths(self.centre / self.column_scales)
-        return 8 * np.finfo(float).eps * sizes
+    def clean_scores(self, scores: Array) -> Array:
+        """Set the rounding error among scores (k, n) to zero."""
+        return where(abs(scores) <= self.rounding, 0, scores)
 
-    def remainder(self, x: np.ndarray) -> np.ndarray:
-        """Return the part of each row outside the subspace.
 
-        Rounding error is cleared, because the estimator would take its direction seriously.
-        """
-        rest = _project_out(self.standardise(x), self.components)
-        rest[lengths(rest) <= self.rounding(x)] = 0
-        return rest
+def standardise(table: Matrix, centre: Array, scales: Array) -> Centred:
+    """Centre and scale a table."""
+    rows = table.standardised(centre, scales)
+    eps = epsilon(centre)
+    rounding = frozen(128 * eps * rows.lengths() + 8 * eps * norm(centre / scales))
+    # An overflow must not pass for rounding.
+    return Centred(rows, where(namespace(rounding).isfinite(rounding), rounding, -1))
 
 
 class Deflation(NamedTuple):
-    """A subspace, with the fits that produced it."""
+    """Components, with the fits behind them. Each field but `distances` has a row a component."""
 
-    subspace: Subspace
-    fits: list[Solution]
-    sign_eigenvalues: np.ndarray
-    zero_mad: np.ndarray
-    centre_status: Status
-
-
-def _project_out(x: np.ndarray, basis: np.ndarray) -> np.ndarray:
-    for _ in range(2 if len(basis) else 0):  # the second round removes the first's rounding
-        x = x - (x @ basis.T) @ basis
-    return x
+    components: Array
+    fits: Solution
+    sign_eigenvalues: Array
+    sign_axes: Array
+    scores: Array
+    distances: Array  # of each row from the components' span
 
 
-def _next_axis(direction: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def _next_axis(direction: Array, basis: Array) -> Array:
     """Orthonormalise a direction. Past the data's rank, take the least used coordinate axis."""
-    axis = _project_out(direction, basis)
-    if np.linalg.norm(axis) < 0.5:
-        least_used = np.arange(len(axis)) == np.argmin((basis**2).sum(axis=0))
-        axis = _project_out(least_used.astype(float), basis)
-    return axis / np.linalg.norm(axis) * np.sign(axis[np.argmax(np.abs(axis))])
-
-
-def _sign_eigenvalue(x: np.ndarray, weights: np.ndarray) -> float:
-    sizes = lengths(x)
-    signs = x * (np.sqrt(weights / weights.sum()) / np.where(sizes > 0, sizes, 1))[:, None]
-    gram = signs.T @ signs if len(x) >= x.shape[1] else signs @ signs.T
-    return float(np.linalg.eigvalsh(gram)[-1])
+    positions = namespace(basis).arange(len(direction), dtype="int32")
+    least_used = positions == inner(basis.T, basis.T).argmin().astype("int32")
+    axis, spare = project_out(direction, basis), project_out(least_used.astype(basis.dtype), basis)
+    axis = normalise(where(inner(axis, axis) < 0.25, spare, axis))
+    return axis * orientation(axis)
 
 
 def deflate(
-    x: np.ndarray, weights: np.ndarray, count: int, center: Any, scale: bool, **options: Any
+    centred: Centred, weights: Array | None, count: int, method: str, stopping: Stopping
 ) -> Deflation:
-    """Centre, scale and fit `count` components to rows of positive weight."""
-    p = x.shape[1]
-    if isinstance(center, str) and center == "spatial-median":
-        padded.compile_together(x, options["method"])
-    scales, zero_mad = column_scales(x, weights) if scale else (np.ones(p), np.zeros(p, bool))
-    centre, status = locate(x, weights, center, scales)
-    subspace = Subspace(centre, scales, np.empty((0, p)))
-    fits, eigenvalues = [], []
-    for _ in range(count):
-        rest = subspace.remainder(x)
-        fits.append(padded.leading(rest, weights, **options))
-        eigenvalues.append(_sign_eigenvalue(rest, weights))
-        axis = _next_axis(np.asarray(fits[-1].direction), subspace.components)
-        subspace = subspace._replace(components=np.vstack([subspace.components, axis]))
-    return Deflation(subspace, fits, np.array(eigenvalues), zero_mad, status)
+    """Fit `count` components, one after another."""
+    xp, p = namespace(centred.rounding), centred.rows.shape[1]
+    slots = xp.arange(count, dtype="int32")[:, None]
+
+    def component(number: Array, state: tuple[Matrix, Array]) -> tuple[tuple[Matrix, Array], tuple]:
+        rest, basis = state
+        progress.begin("component {} of {}", number + 1, count)
+        fit, pair = leading_component(rest, weights, method, stopping)
+        value = pair.value
+        if is_jax(value):  # the Rayleigh quotient is stationary, so it carries φ's derivative
+            cosines = ratio(rest.times(pair.vector), rest.lengths())
+            quotient = weighted_mean(cosines**2, mean_one(weights))
+            value = value + (quotient - frozen(quotient))
+        axis = _next_axis(fit.direction, basis)
+        scores = rest.times(axis)
+        rest = centred.clean(rest.without(axis[None], scores[:, None]))
+        return (rest, where(slots == number, axis, basis)), (
+            fit,
+            value,
+            pair.vector,
+            centred.clean_scores(scores),
+        )
+
+    start = centred.clean(centred.rows), xp.zeros((count, p), centred.rows.dtype)
+    (rest, components), (fits, values, axes, scores) = repeat(count, component, start)
+    return Deflation(components, fits, values, axes, scores, rest.lengths())

@@ -1,42 +1,58 @@
 """Score and orthogonal distances and their cut-offs, by the conventions of R's rrcov."""
 
-import numpy as np
-from scipy import special
+from typing import NamedTuple
 
-from jspca._estimator.deflation import Subspace
-from jspca._estimator.standardise import lengths, mad, median
+import numpy as np
+
+from jspca._arrays.numerics import epsilon, norm, ratio, where
+from jspca._arrays.quantiles import median
+from jspca._arrays.runtime import Array
+from jspca._arrays.special import chi_square_quantile, normal_quantile
+from jspca._estimator.standardise import mad
 
 _LEVEL = 0.975
 
 
-def clean_scores(subspace: Subspace, x: np.ndarray) -> np.ndarray:
-    """Return the scores, with rounding error set to zero."""
-    scores = subspace.standardise(x) @ subspace.components.T
-    return np.where(np.abs(scores) <= subspace.rounding(x)[:, None], 0, scores)
+class Flags(NamedTuple):
+    """Each row's distances, and whether either is past its cut-off."""
+
+    score_distance: Array
+    orthogonal_distance: Array
+    is_outlier: Array
 
 
-def score_distances(subspace: Subspace, spreads: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return distances within the subspace. Off a component with no spread they are infinite."""
-    scores = clean_scores(subspace, x)
-    with np.errstate(divide="ignore", over="ignore"):
-        return np.hypot.reduce(np.abs(scores) / np.where(scores == 0, 1, spreads), axis=1)
+class Limits(NamedTuple):
+    """What a fit fixes, so that any row can be judged."""
+
+    spreads: Array  # of each component's scores
+    score_cutoff: Array
+    orthogonal_cutoff: Array
+
+    def judge(self, scores: Array, distances: Array) -> Flags:
+        """Flag rows by their scores (k, n). Along a component with no spread, any is too far."""
+        unbounded = ((scores != 0) & (self.spreads == 0)[:, None]).any(axis=0)
+        within = where(unbounded, np.inf, norm(ratio(scores.T, self.spreads)))
+        flagged = (within > self.score_cutoff) | (distances > self.orthogonal_cutoff)
+        return Flags(within, distances, flagged)
 
 
-def orthogonal_distances(subspace: Subspace, x: np.ndarray) -> np.ndarray:
-    """Return distances to the subspace."""
-    return lengths(subspace.remainder(x))
+def _power(values: Array, exponent: float) -> Array:
+    """Raise to a power, with derivative zero at zero."""
+    return where(values == 0, 0, where(values == 0, 1, values) ** exponent)
 
 
-def score_cutoff(n_components: int) -> float:
-    """Return √χ²(k, 0.975)."""
-    return float(np.sqrt(special.chdtri(n_components, 1 - _LEVEL)))
-
-
-def orthogonal_cutoff(distances: np.ndarray, weights: np.ndarray) -> float:
+def orthogonal_cutoff(distances: Array, weights: Array | None) -> Array:
     """Treat distances to the power 2/3 as normal. If the subspace holds every row, give ∞."""
-    if not distances.any():
-        return np.inf
-    powers = distances ** (2 / 3)
-    cutoff = (median(powers, weights) + special.ndtri(_LEVEL) * mad(powers, weights)) ** 1.5
+    powers = _power(distances, 2 / 3)
+    cutoff = _power(
+        median(powers, weights) + float(normal_quantile(_LEVEL)) * mad(powers, weights), 1.5
+    )
+    outside = distances != 0 if weights is None else (distances != 0) & (weights > 0)
     # When most distances are equal, the round trip through the power must not flag them.
-    return float(cutoff * (1 + 1e-12))
+    return where(outside.any(), cutoff * (1 + max(1e-12, 64 * epsilon(distances))), np.inf)
+
+
+def set_limits(scores: Array, distances: Array, weights: Array | None) -> Limits:
+    """Measure the training rows' scores (k, n) and their distances from the subspace."""
+    score_cutoff = distances.dtype.type(chi_square_quantile(_LEVEL, len(scores)) ** 0.5)
+    return Limits(mad(scores, weights), score_cutoff, orthogonal_cutoff(distances, weights))

@@ -1,28 +1,41 @@
 """The scikit-learn transformer."""
 
+import types
 import warnings
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import assert_all_finite, check_array, check_is_fitted, validate_data
 
-from jspca._arrays.inputs import Input, as_count
-from jspca._arrays.status import Status
-from jspca._estimator import outliers, padded
-from jspca._estimator.deflation import Deflation, Subspace, deflate
-from jspca._estimator.standardise import mad
-from jspca._estimator.summary import Summary
+from jspca._arrays.inputs import Input
+from jspca._arrays.matrices.choose import host_matrix
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.runtime import namespace, quietly
+from jspca._core.inference import Inference
+from jspca._estimator.apply import Subspace, flag, project
+from jspca._estimator.fit import INFERENCE_COLUMNS, NotFinite, analyse, check_choice
+from jspca._estimator.outliers import Flags, Limits
+from jspca._estimator.procedure import Analysis
+from jspca._estimator.result import Fit
+from jspca._estimator.summary import Summary, report
 from jspca._pickles import public
 
-INFERENCE_COLUMNS = 1000  # inference costs p³ operations and several p × p matrices
+T = TypeVar("T")
+
+_ATTRIBUTES = [name for name in Fit._fields if name not in (*Flags._fields, "status")]
+_OPTIONS = ("center", "scale", "reweight", "method", "tol", "max_iter")
 
 
 @public()
 class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Robust principal components, fitted one after another in float64.
+
+    This is `jspca.fit` as a scikit-learn transformer. X may be an array, a data frame, a memory
+    map or a sparse matrix. A JAX array is worked on where it lies. Results are always NumPy.
 
     Parameters
     ----------
@@ -75,6 +88,12 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     (True, True)
     """
 
+    components_: np.ndarray
+    center_: np.ndarray
+    column_scales_: np.ndarray
+    score_cutoff_: float
+    orthogonal_cutoff_: float
+
     def __init__(
         self,
         n_components: int = 1,
@@ -100,47 +119,38 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def fit(self, X: Input, y: Any = None, sample_weight: Input | None = None) -> Self:
         """Fit X (n, p). A whole-number `sample_weight` (n,) acts as that many copies of a row."""
-        x = validate_data(self, X, dtype=np.float64)
-        weights = _check_weights(sample_weight, len(x))
-        self._check_options(x.shape[1])
-        support = weights > 0
-        rows, row_weights = (x, weights) if support.all() else (x[support], weights[support])
-
-        kept, kept_weights, self._n_dropped = rows, row_weights, 0
-        result = self._deflate(rows, row_weights)
-        if self.reweight:
-            distances = outliers.orthogonal_distances(result.subspace, rows)
-            keep = distances <= outliers.orthogonal_cutoff(distances, row_weights)
-            support[support] = keep
-            kept, kept_weights, self._n_dropped = rows[keep], row_weights[keep], int(sum(~keep))
-            result = self._deflate(kept, kept_weights)
-
-        subspace, fits = result.subspace, result.fits
-        self.center_, self.column_scales_, self.components_ = subspace
-        self.zero_mad_, self.sign_eigenvalues_ = result.zero_mad, result.sign_eigenvalues
-        self.support_ = support
-        self.scales_ = np.array([fit.scale for fit in fits])
-        self.identified_ = np.array([fit.identified for fit in fits])
-        self.residuals_ = np.array([fit.residual for fit in fits])
-        self.converged_ = np.array([fit.converged for fit in fits])
-        self.n_iter_ = max(1, *(int(fit.n_iter) for fit in fits))
-        self._n_features_out = len(fits)
-        self._spreads = mad(outliers.clean_scores(subspace, rows), row_weights)
-        with np.errstate(over="ignore"):
-            self.explained_variance_ = self._spreads**2
-        self.score_cutoff_ = outliers.score_cutoff(len(fits))
-        distances = outliers.orthogonal_distances(subspace, rows)
-        self.orthogonal_cutoff_ = outliers.orthogonal_cutoff(distances, row_weights)
-        self.inference_ = None
-        if x.shape[1] <= INFERENCE_COLUMNS if self.inference == "auto" else self.inference:
-            centred = subspace._replace(components=subspace.components[:0]).remainder(kept)
-            self.inference_ = padded.uncertainty(centred, kept_weights, fits[0], self.level)
+        x = self._check(X, reset=True)
+        weights = _check_weights(sample_weight, x.shape[0])
+        check_choice("inference", self.inference, (False, True, "auto"))
+        wanted = x.shape[1] <= INFERENCE_COLUMNS if self.inference == "auto" else self.inference
+        options = {name: getattr(self, name) for name in _OPTIONS}
+        options |= {"weights": weights, "level": self.level if wanted else None}
+        try:
+            analysis = _where_it_lies(lambda x: analyse(x, self.n_components, **options), x)
+        except NotFinite:
+            self._check(X, reset=True, finite=True)
+            raise ValueError(
+                "X overflows float64 once it is centred and scaled; rescale it"
+            ) from None
+        for message in analysis.failures():
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        self._keep(analysis, weights)
         return self
+
+    def _keep(self, analysis: Analysis, weights: np.ndarray | None) -> None:
+        fit = analysis.fit
+        for name in _ATTRIBUTES:
+            value = np.array(getattr(fit, name))
+            setattr(self, f"{name}_", value if value.ndim else value.item())
+        offered = len(fit.support) if weights is None else np.count_nonzero(weights)
+        self._n_dropped = int(offered - fit.support.sum())
+        self._n_features_out, self._spreads = len(fit.components), analysis.spreads
+        inference = analysis.inference
+        self.inference_ = inference and Inference._make(map(np.asarray, inference))
 
     def transform(self, X: Input) -> np.ndarray:
         """Return the scores (n, k) of X (n, p)."""
-        x = self._check_rows(X)
-        return self._subspace().standardise(x) @ self.components_.T
+        return np.array(self._apply(lambda table: project(table, self._subspace()), X), order="C")
 
     def inverse_transform(self, X: Input) -> np.ndarray:
         """Return the points (n, p) of the fitted subspace that have the scores X (n, k)."""
@@ -150,42 +160,30 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             raise ValueError(
                 f"X has {scores.shape[1]} columns, but there are {len(self.components_)} components"
             )
-        return scores @ self.components_ * self.column_scales_ + self.center_
+        with quietly():
+            return scores @ self.components_ * self.column_scales_ + self.center_
 
     def outliers(self, X: Input) -> pd.DataFrame:
         """Return `score_distance`, `orthogonal_distance` and `is_outlier` for each row of X.
 
         The cut-offs were fixed by `fit`, so X (n, p) may hold new rows.
         """
-        x = self._check_rows(X)
-        within = outliers.score_distances(self._subspace(), self._spreads, x)
-        across = outliers.orthogonal_distances(self._subspace(), x)
-        flagged = (within > self.score_cutoff_) | (across > self.orthogonal_cutoff_)
-        return pd.DataFrame(
-            {"score_distance": within, "orthogonal_distance": across, "is_outlier": flagged},
-            index=X.index if isinstance(X, pd.DataFrame) else None,
-        )
+        check_is_fitted(self)
+        limits = Limits(self._spreads, self.score_cutoff_, self.orthogonal_cutoff_)
+        flags = self._apply(lambda table: flag(table, self._subspace(), limits), X)
+        return pd.DataFrame(flags._asdict(), index=X.index if isinstance(X, pd.DataFrame) else None)
 
     def summary(self) -> Summary:
         """Return a printable report: loadings with standard errors, intervals and the test."""
         check_is_fitted(self)
-        names = [f"PC{k + 1}" for k in range(len(self.components_))]
-        default = [f"x{j}" for j in range(self.n_features_in_)]
-        loadings = pd.DataFrame(
-            self.components_.T, index=getattr(self, "feature_names_in_", default), columns=names
-        )
-        if self.inference_ is not None:
-            variances = np.diag(self.inference_.direction_covariance)
-            loadings.insert(1, "PC1 s.e.", np.sqrt(np.maximum(variances, 0)))
-        components = {
-            "scale": self.scales_,
-            "identified": self.identified_,
-            "sign eigenvalue": self.sign_eigenvalues_,
-            "robust variance": self.explained_variance_,
-            "residual": self.residuals_,
-        }
-        table = pd.DataFrame(components, index=names)
-        return Summary(loadings, table, self.inference_, self.level, self._n_dropped)
+        results = types.SimpleNamespace(**{name: getattr(self, f"{name}_") for name in _ATTRIBUTES})
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
+        return report(results, names, self.inference_, self.level, self._n_dropped)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = self.method == "accelerated"
+        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "inference_")
@@ -193,38 +191,39 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _subspace(self) -> Subspace:
         return Subspace(self.center_, self.column_scales_, self.components_)
 
-    def _check_rows(self, X: Input) -> np.ndarray:
+    def _check(self, X: Input, reset: bool, finite: bool = False) -> Any:
+        """Validate X without copying it. A fit finds NaN by itself, which saves a pass."""
+        if namespace(X) is not np and X.ndim == 2:
+            if finite and not namespace(X).isfinite(X).all():
+                assert_all_finite(np.asarray(X), input_name="X")
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        real = isinstance(X, np.ndarray) and X.dtype.kind in "biuf" and X.itemsize <= 8
+        dtype = X.dtype if real else [np.float64, np.float32]
+        with quietly():
+            return validate_data(
+                self, X, reset=reset, dtype=dtype, accept_sparse="csr", ensure_all_finite=finite
+            )
+
+    def _apply(self, function: Callable[[Any], T], X: Input) -> T:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=np.float64, reset=False)
-
-    def _check_options(self, p: int) -> None:
-        if as_count(self.n_components, "n_components") > p:
-            raise ValueError(f"n_components={self.n_components} is more than n_features={p}")
-        for name, allowed in (
-            ("scale", (None, "none", "mad")),
-            ("reweight", (False, True)),
-            ("inference", (False, True, "auto")),
-        ):
-            value = getattr(self, name)
-            if np.ndim(value) or value not in allowed:
-                raise ValueError(f"{name} must be one of {allowed}, not {value!r}")
-
-    def _deflate(self, x: np.ndarray, weights: np.ndarray) -> Deflation:
-        options = {"method": self.method, "tol": self.tol, "max_iter": self.max_iter}
-        result = deflate(x, weights, self.n_components, self.center, self.scale == "mad", **options)
-        statuses = {f"component {k + 1}": Status(int(f.status)) for k, f in enumerate(result.fits)}
-        for what, status in {"the spatial median": result.centre_status, **statuses}.items():
-            if status == Status.NONFINITE_INPUT:
-                raise ValueError("X overflows float64 once it is centred and scaled; rescale it")
-            if status != Status.CONVERGED:
-                message = f"{what} did not converge: {status.message}"
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return result
+        x = self._check(X, reset=False, finite=True)
+        wrap: Any = host_matrix if namespace(x) is np else Dense
+        return _where_it_lies(lambda x: function(wrap(x)), x)
 
 
-def _check_weights(sample_weight: Input | None, n: int) -> np.ndarray:
-    if sample_weight is None or np.isscalar(sample_weight):
-        sample_weight = np.full(n, 1.0 if sample_weight is None else sample_weight)
+def _where_it_lies(function: Callable[[Any], T], x: Any) -> T:
+    if namespace(x) is np:
+        return function(x)
+    from jspca._arrays.xla.host import on_its_device
+
+    return on_its_device(function, x)
+
+
+def _check_weights(sample_weight: Input | None, n: int) -> np.ndarray | None:
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n, sample_weight)
     weights = check_array(
         sample_weight,
         ensure_2d=False,

@@ -1,80 +1,64 @@
 """Robust centres and scales of a table."""
 
-from typing import Any
+import math
 
 import numpy as np
-from scipy import special
 
+from jspca._arrays.inputs import mean_one
+from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.numerics import where
+from jspca._arrays.quantiles import median
+from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.status import Status
-from jspca._estimator import padded
+from jspca._core.dispatch import scaled_median
 
 CENTRES = ("spatial-median", "median", "mean", "none")
-_MAD_TO_SD = 1 / special.ndtri(0.75)
+_MAD_TO_SD = 1.482602218505602  # 1/Φ⁻¹(¾)
 
 
-def lengths(x: np.ndarray) -> np.ndarray:
-    """Return the rows' norms, safe from overflow and underflow."""
-    size = np.maximum(np.abs(x).max(axis=-1), np.finfo(float).tiny)
-    return size * np.linalg.norm(x / size[..., None], axis=-1)
+def mad(values: Array, weights: Array | None) -> Array:
+    """Return median absolute deviations along the last axis, scaled as a normal's deviation."""
+    return _MAD_TO_SD * median(abs(values - median(values, weights)[..., None]), weights)
 
 
-def median(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return weighted medians down the first axis, the midpoint where there is a tie."""
-    if np.all(weights == weights[0]):
-        return np.median(x, axis=0)
-    low, high = (
-        sign * np.quantile(sign * x, 0.5, axis=0, weights=weights, method="inverted_cdf")
-        for sign in (1, -1)
-    )
-    return low / 2 + high / 2
+def _spreads(columns: Array, weights: Array | None) -> Array:
+    """Return the median and the mean absolute deviation from the median, scaled for the normal."""
+    xp, deviations = namespace(columns), abs(columns - median(columns, weights)[:, None])
+    shares = xp.ones_like(columns[0]) if weights is None else weights
+    mean = (deviations * (shares / shares.sum(axis=-1, keepdims=True))).sum(axis=-1)
+    return xp.stack([_MAD_TO_SD * median(deviations, weights), math.sqrt(math.pi / 2) * mean])
 
 
-def mad(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return median absolute deviations, scaled to estimate a normal standard deviation."""
-    return _MAD_TO_SD * median(np.abs(x - median(x, weights)), weights)
-
-
-def column_scales(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def column_scales(table: Matrix, weights: Array | None) -> tuple[Array, Array]:
     """Return each column's MAD, and which were zero and so were replaced.
 
-    The replacement is the mean absolute deviation from the median, scaled for the normal as the
-    MAD is. A constant column keeps the scale 1.
+    The replacement is the mean absolute deviation from the median. A constant column keeps the
+    scale 1.
     """
-    scales = mad(x, weights)
-    zero = scales == 0
-    if zero.any():
-        deviations = np.abs(x[:, zero] - median(x[:, zero], weights))
-        scales[zero] = np.sqrt(np.pi / 2) * np.average(deviations, axis=0, weights=weights)
-    return np.where(scales > 0, scales, 1), zero
+    scales, fallback = table.per_column(_spreads, weights)
+    return where(scales == 0, where(fallback == 0, 1, fallback), scales), scales == 0
 
 
-def _spatial_median(x: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, Status]:
-    point, status = padded.centre(x, weights)
-    distances = lengths(x - point)
-    if distances.min() > 0:
-        # One more Weiszfeld step is a mean of the rows. It puts the centre in their affine span
-        # to rounding, so that centring cannot raise the rank.
-        pull = weights * (distances.min() / distances)
-        point = point + np.average(x - point, axis=0, weights=pull)
-    return point, status
+def _mean(table: Matrix, weights: Array | None, ones: Array) -> Array:
+    """Average twice, so that a constant column's mean is exact."""
+    n, weights = table.shape[0], mean_one(weights)
+    shares = (namespace(ones).ones(n, ones.dtype) if weights is None else weights) / n
+    rough = table.sum(shares)
+    return rough + table.standardised(rough, ones).sum(shares)
 
 
-def locate(
-    x: np.ndarray, weights: np.ndarray, rule: Any, scales: np.ndarray
-) -> tuple[np.ndarray, Status]:
-    """Return the centre in the table's own units. The spatial median is that of x/scales."""
-    if rule is None or isinstance(rule, str):
-        if rule == "spatial-median":
-            point, status = _spatial_median(x / scales, weights)
-            return point * scales, status
-        if rule == "median":
-            return median(x, weights), Status.CONVERGED
-        if rule == "mean":
-            return x[0] + np.average(x - x[0], axis=0, weights=weights), Status.CONVERGED
-        if rule in (None, "none"):
-            return np.zeros(x.shape[1]), Status.CONVERGED
-        raise ValueError(f"center must be one of {', '.join(CENTRES)}, or a vector, not {rule!r}")
-    point = np.array(rule, dtype=float)
-    if point.shape != x.shape[1:] or not np.isfinite(point).all():
-        raise ValueError(f"a center vector must hold {x.shape[1]} finite numbers, one a column")
-    return point, Status.CONVERGED
+def locate(table: Matrix, weights: Array | None, rule: Array, scales: Array) -> tuple[Array, Array]:
+    """Return the centre in the table's own units, and a status.
+
+    `rule` is one of `CENTRES`, or the centre itself. The spatial median is that of table/scales.
+    """
+    xp, converged = namespace(scales), np.int32(Status.CONVERGED)
+    if not isinstance(rule, str):
+        return rule, converged
+    if rule == "spatial-median":
+        return scaled_median(table, weights, scales)
+    if rule == "median":
+        return table.per_column(median, weights), converged
+    if rule == "mean":
+        return _mean(table, weights, xp.ones_like(scales)), converged
+    return xp.zeros_like(scales), converged

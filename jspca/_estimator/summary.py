@@ -2,6 +2,8 @@
 
 import dataclasses
 import textwrap
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -72,6 +74,25 @@ class Summary:
         if result.regime == Regime.KINKED:
             lines.append("  The fit lies on a kink of the objective; its interval inverts a test.")
         return lines
+
+
+def report(
+    results: Any, names: Sequence[Any], inference: Inference | None, level: float, n_dropped: int
+) -> Summary:
+    """Build the summary of a `Fit`, or of anything with its fields."""
+    labels = [f"PC{k + 1}" for k in range(len(results.components))]
+    loadings = pd.DataFrame(results.components.T, index=names, columns=labels)
+    if inference is not None:
+        variances = np.diag(inference.direction_covariance)
+        loadings.insert(1, "PC1 s.e.", np.sqrt(np.maximum(variances, 0)))
+    components = {
+        "scale": results.scales,
+        "identified": results.identified,
+        "sign eigenvalue": results.sign_eigenvalues,
+        "robust variance": results.explained_variance,
+        "residual": results.residuals,
+    }
+    return Summary(loadings, pd.DataFrame(components, index=labels), inference, level, n_dropped)
 
 
 def _not_identified(names: list[str]) -> str:

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jspca._arrays.inputs import Input, as_count, as_data, as_real, as_shaped, is_traced
+from jspca._arrays.inputs import Input, as_count, as_shaped
 from jspca._arrays.numerics import dot
+from jspca._arrays.runtime import is_traced
+from jspca._arrays.xla.transfer import as_data, as_real
 
 MARGINS = ("normal", "uniform", "bernoulli")
 _SUMMED_DEGREES = 30  # below this, summing squared normals beats JAX's gamma sampler

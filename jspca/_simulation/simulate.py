@@ -110,7 +110,7 @@ def grid_order(layout: Layout, cell: Cell) -> tuple[int, ...]:
 def summarise(results: pd.DataFrame) -> pd.DataFrame:
     """Return a row a cell, with every output's mean and its Monte-Carlo standard error (`_se`).
 
-    `failures` counts the replicates with a false `converged` or with a NaN. They stay in the
+    `failures` counts the replicates with a NaN, or a false entry in `converged`. They stay in the
     means wherever they have a value.
     """
     if "replicate" not in results.columns:
@@ -122,7 +122,8 @@ def summarise(results: pd.DataFrame) -> pd.DataFrame:
     grouped = values.groupby(keys, sort=False, dropna=False)
     # A column that is empty throughout a cell belongs to another cell's longer vector.
     failed = (values.isna() & (grouped.transform("count") > 0)).any(axis=1)
-    failed |= values.isna().all(axis=1) | (values.get("converged", 1) == 0)
+    flags = values.filter(regex=r"^converged(_\d+)*$")
+    failed |= values.isna().all(axis=1) | (flags == 0).any(axis=1)
     means, errors = grouped.mean(), grouped.sem()
     columns = {
         "replicates": grouped.size(),

@@ -12,15 +12,15 @@ a global minimum. One step costs one pass over the data and is one of:
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jspca._arrays.control import iterate, select, when
-from jspca._arrays.numerics import clip, epsilon, inner, ratio, where
-from jspca._arrays.status import Status
-from jspca._solver.outcome import Stopping
+from jspca._arrays.numerics import clip, dot, epsilon, inner, ratio, where
+from jspca._arrays.runtime import Array, namespace
+from jspca._solver.stopping import Stopping, rounding_floor, verdict
 
 _MEMORY = 3
+_FAILURES = 3  # rejected steps in a row, before Weiszfeld's is taken
 _SLOW_STEPS = 3  # steps that fail to halve the residual, before data points are considered
 _PATIENCE = 12  # steps in a row without progress, before a stall is declared
 _LARGEST_RADIUS = 16.0
@@ -45,12 +45,14 @@ class Problem(NamedTuple):
 
     `probe(point, find_nearest, wide)` makes a pass; `wide` counts the rows within
     `wide_radius` as lying on the point. `rise(old, new)` is the change in value.
+    `correction` is a matrix that turns the inverse of a uniform `curvature` into a better model.
     """
 
     probe: Callable[[Array, Array, Array], Probe]
     move: Callable[[Array, Array], Array]
     nearest_point: Callable[[Probe], Array]
     rise: Callable[[Probe, Probe], Array]
+    correction: Array | None = None
 
 
 class Descent(NamedTuple):
@@ -72,9 +74,9 @@ class _State(NamedTuple):
     current: Probe
     memory: tuple[_Secant, ...]  # newest first
     radius: Array
-    fresh: Array  # whether the current point is still to be probed
-    wide: Array
-    visited: Array
+    unprobed: Array  # whether the current point is still to be probed
+    wide_contact: Array  # whether rows within `wide_radius` count as lying on it
+    visited: Array  # the last row visited
     failures: Array
     slow_steps: Array
     idle_steps: Array
@@ -82,89 +84,125 @@ class _State(NamedTuple):
     n_iter: Array
 
 
+class _Proposal(NamedTuple):
+    point: Array
+    step: Array
+    length: Array
+    visit: Array  # whether the point is the nearest row, and not the step's end
+    ordinary: Array  # whether it is the step's end
+
+
 def _length(vector: Array) -> Array:
-    return jnp.sqrt(inner(vector, vector))
+    return namespace(vector).sqrt(inner(vector, vector))
 
 
-def _quasi_newton_step(state: _State) -> Array:
+def _quasi_newton_step(state: _State, correction: Array | None) -> Array:
     """Apply the two-loop recursion, then cut the step to the trust radius."""
     current = state.current
-    step = -current.gradient
+    xp, step = namespace(current.point), -current.gradient
     shares = []
     for secant in state.memory:
         shares.append(secant.weight * inner(secant.step, step))
         step = step - shares[-1] * secant.change
     least = _length(current.gradient) / state.radius
-    step = ratio(step, jnp.maximum(current.curvature, least))
+    step = ratio(step, xp.maximum(current.curvature, least))
+    step = step if correction is None else dot(correction, step)
     for secant, share in zip(state.memory[::-1], shares[::-1], strict=True):
         step = step + (share - secant.weight * inner(secant.change, step)) * secant.step
-    return step * jnp.minimum(1, ratio(state.radius, _length(step)))
+    return step * xp.minimum(1, ratio(state.radius, _length(step)))
 
 
 def _secant(step: Array, old: Probe, new: Probe) -> _Secant:
     """Record the curvature along a step, damped so that flat stretches lengthen the next one."""
-    change = new.gradient - old.gradient
+    xp, change = namespace(step), new.gradient - old.gradient
     slope = -inner(step, old.gradient)
-    shortfall = jnp.maximum(0.2 - ratio(inner(step, change), slope), 0)
+    shortfall = xp.maximum(0.2 - ratio(inner(step, change), slope), 0)
     change = change - shortfall * old.gradient
-    return _Secant(step, change, ratio(1, jnp.maximum(inner(step, change), 0)))
+    return _Secant(step, change, ratio(1, xp.maximum(inner(step, change), 0)))
 
 
-def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -> _State:
+def _propose(problem: Problem, running: Array, state: _State) -> _Proposal:
+    """Choose the next point to probe."""
     current = state.current
-    cautious = (state.failures >= 3) | (current.on_row & (state.failures > 0))
-    step = where(cautious, current.weiszfeld_step, _quasi_newton_step(state))
+    cautious = (state.failures >= _FAILURES) | (current.on_row & (state.failures > 0))
+    step = where(cautious, current.weiszfeld_step, _quasi_newton_step(state, problem.correction))
     length = _length(step)
     within_reach = current.nearest_distance <= where(state.idle_steps > 0, 1, 2 * length)
-    visit = within_reach & (current.nearest != state.visited) & ~current.on_row & ~state.fresh
-    point = where(state.fresh, current.point, problem.move(current.point, step))
+    visit = within_reach & (current.nearest != state.visited) & ~current.on_row & ~state.unprobed
+    point = where(state.unprobed, current.point, problem.move(current.point, step))
     # Under vmap, finished replicates still run this body, and must not ask for costly work.
     point = when(running & visit, lambda: problem.nearest_point(current), point)
-    trial = problem.probe(point, running & (state.slow_steps >= _SLOW_STEPS), state.wide)
+    return _Proposal(point, step, length, visit, ordinary=~visit & ~state.unprobed)
 
-    # Close to the minimum, values differ by less than their rounding, so slopes decide.
+
+def _judge(
+    problem: Problem, tol: Array, state: _State, proposal: _Proposal, trial: Probe
+) -> tuple[Array, Array]:
+    """Return whether to accept the trial point, and whether its value is clearly lower."""
+    current = state.current
     rise = problem.rise(current, trial)
     noise = 64 * epsilon(rise)
+    # Close to the minimum, values differ by less than their rounding, so slopes decide.
     downhill = where(
-        visit,
+        proposal.visit,
         trial.residual < current.residual,
-        inner(step, current.gradient + trial.gradient) < 0,
+        inner(proposal.step, current.gradient + trial.gradient) < 0,
     )
-    accept = (rise < -noise) | ((rise <= noise) & downhill)
-    accept = accept | state.fresh | (trial.residual <= stopping.tol)
+    lower = rise < -noise
+    return lower | ((rise <= noise) & downhill) | state.unprobed | (trial.residual <= tol), lower
 
-    ordinary = ~visit & ~state.fresh
-    memory = (_secant(step, current, trial), *state.memory[:-1])
+
+def _update_model(state: _State, proposal: _Proposal, trial: Probe, accept: Array) -> _State:
+    """Learn the curvature and the trust radius from a step, accepted or not."""
+    ordinary, length = proposal.ordinary, proposal.length
+    memory = (_secant(proposal.step, state.current, trial), *state.memory[:-1])
     memory = select(ordinary, memory, state.memory)
-    forget = state.fresh | (state.failures >= 3)
-    memory = tuple(s._replace(weight=where(forget, 0, s.weight)) for s in memory)
-    radius = where(accept, jnp.maximum(state.radius, 3 * length), length / 2)
-    progress = accept & ((rise < -noise) | (trial.residual < 0.9 * state.best_residual))
-    idle_steps = where(progress | state.fresh, 0, state.idle_steps + 1)
-    quick = state.fresh | (accept & (trial.residual <= current.residual / 2))
-    current = select(accept, trial, current)
-    # A stall far from the tolerance means that rows too close to resolve surround the point.
-    blurred = current.residual > rounding_floor(rise.dtype)
-    widen = (idle_steps >= _PATIENCE) & blurred & ~state.wide
-    radius = clip(where(ordinary, radius, state.radius), epsilon(rise), _LARGEST_RADIUS)
-    return _State(
+    forget = state.unprobed | (state.failures >= _FAILURES)
+    radius = where(accept, namespace(length).maximum(state.radius, 3 * length), length / 2)
+    return state._replace(
+        memory=tuple(_Secant(s.step, s.change, where(forget, 0, s.weight)) for s in memory),
+        radius=clip(where(ordinary, radius, state.radius), epsilon(length), _LARGEST_RADIUS),
+        visited=where(proposal.visit, state.current.nearest, state.visited),
+        failures=where(accept, 0, state.failures + ordinary.astype(np.int32)),
+    )
+
+
+def _advance(state: _State, trial: Probe, accept: Array, lower: Array) -> _State:
+    """Move to an accepted point, and count the steps that were slow or made no progress."""
+    progress = accept & (lower | (trial.residual < 0.9 * state.best_residual))
+    quick = state.unprobed | (accept & (trial.residual <= state.current.residual / 2))
+    current = select(accept, trial, state.current)
+    return state._replace(
         current=current,
-        memory=memory,
-        radius=radius,
-        fresh=widen,
-        wide=state.wide | widen,
-        visited=where(visit, state.current.nearest, state.visited),
-        failures=where(accept, 0, state.failures + ordinary.astype(jnp.int32)),
-        slow_steps=state.slow_steps + (~quick).astype(jnp.int32),
-        idle_steps=where(widen, 0, idle_steps),
-        best_residual=jnp.minimum(state.best_residual, current.residual),
+        slow_steps=state.slow_steps + (~quick).astype(np.int32),
+        idle_steps=where(progress | state.unprobed, 0, state.idle_steps + 1),
+        best_residual=namespace(current.residual).minimum(state.best_residual, current.residual),
         n_iter=state.n_iter + 1,
     )
 
 
-def rounding_floor(dtype: jnp.dtype) -> float:
-    """Return the residual that can always be reached, even right beside a data point."""
-    return 4 * float(jnp.finfo(dtype).eps) ** 0.5
+def _widen_if_stuck(state: _State) -> _State:
+    """A stall far from the tolerance means that rows too close to resolve surround the point.
+
+    Count those rows as lying on it from here on, and probe it again.
+    """
+    residual = state.current.residual
+    stuck = (state.idle_steps >= _PATIENCE) & (residual > rounding_floor(residual.dtype))
+    widen = stuck & ~state.wide_contact
+    return state._replace(
+        unprobed=widen,
+        wide_contact=state.wide_contact | widen,
+        idle_steps=where(widen, 0, state.idle_steps),
+    )
+
+
+def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -> _State:
+    proposal = _propose(problem, running, state)
+    find_nearest = running & (state.slow_steps >= _SLOW_STEPS)
+    trial = problem.probe(proposal.point, find_nearest, state.wide_contact)
+    accept, lower = _judge(problem, stopping.tol, state, proposal, trial)
+    state = _update_model(state, proposal, trial, accept)
+    return _widen_if_stuck(_advance(state, trial, accept, lower))
 
 
 def descend(
@@ -173,18 +211,19 @@ def descend(
     """Minimise from `start`, unless `wanted` is false. `capacity` asks for the path."""
 
     def running(state: _State) -> Array:
-        target = where(state.wide, stopping.acceptable, stopping.tol)
+        target = where(state.wide_contact, stopping.acceptable, stopping.tol)
         unfinished = (state.current.residual > target) & (state.idle_steps < _PATIENCE)
-        return wanted & (state.n_iter < stopping.max_iter) & (state.fresh | unfinished)
+        return wanted & (state.n_iter < stopping.max_iter) & (state.unprobed | unfinished)
 
-    vector, number = jnp.zeros_like(start), jnp.zeros((), start.dtype)
-    no, count = jnp.array(False), jnp.int32(0)
+    xp = namespace(start)
+    vector, number = xp.zeros_like(start), xp.zeros((), start.dtype)
+    no, count = xp.bool_(False), xp.int32(0)
     state = _State(
         current=Probe(start, number, vector, number + 1, vector, vector, no, count, number),
         memory=(_Secant(vector, vector, number),) * _MEMORY,
         radius=number + 1,
-        fresh=~no,
-        wide=no,
+        unprobed=~no,
+        wide_contact=no,
         visited=count - 1,
         failures=count,
         slow_steps=count,
@@ -199,13 +238,5 @@ def descend(
         lambda state: (state.n_iter, state.current.point),
         capacity,
     )
-    n_iter = jnp.maximum(state.n_iter, 0)
+    n_iter = xp.maximum(state.n_iter, 0)
     return Descent(state.current, n_iter, verdict(state.current.residual, n_iter, stopping), path)
-
-
-def verdict(residual: Array, n_iter: Array, stopping: Stopping) -> Array:
-    """Return the `Status` of a loop that has ended."""
-    exhausted = n_iter >= stopping.max_iter
-    converged = residual <= where(exhausted, stopping.tol, stopping.acceptable)
-    failure = where(exhausted, jnp.int32(Status.MAX_ITER), jnp.int32(Status.STALLED))
-    return where(converged, jnp.int32(Status.CONVERGED), failure)

@@ -3,12 +3,16 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jspca._arrays.control import iterate
+from jspca._arrays.matrices.lanczos import top_eigenvector
 from jspca._arrays.numerics import epsilon, inner, ratio, scramble, where
+from jspca._arrays.runtime import Array, namespace
+from jspca._solver import pilot
 from jspca._solver.rows import Rows
+
+_QUICK_SEARCH = 8  # passes; hardly any search takes fewer
 
 
 class Eigenpair(NamedTuple):
@@ -31,14 +35,14 @@ class _State(NamedTuple):
 
 
 def _unit(vector: Array, fallback: Array) -> Array:
-    length = jnp.sqrt(inner(vector, vector))
+    length = namespace(vector).sqrt(inner(vector, vector))
     return where(length > 0, vector * ratio(1, length), fallback)
 
 
 def _estimate(state: _State, tol: Array) -> Eigenpair:
     quotient = inner(state.vector, state.image)
     error = state.image - quotient * state.vector
-    residual = ratio(jnp.sqrt(inner(error, error)), quotient)
+    residual = ratio(namespace(error).sqrt(inner(error, error)), quotient)
     # The image is a free power step, and ‖Au‖²/u′Au a lower bound on its Rayleigh quotient.
     # A small residual could belong to another eigenvector, so it must survive one more step.
     return Eigenpair(
@@ -62,7 +66,7 @@ def leading_eigenpair(
     `apply` multiplies by a positive semi-definite matrix of norm about one or less. Each step
     costs one product. The search ends early when `enough` says so.
     """
-    generic = scramble(len(start), start)
+    xp, generic = namespace(start), scramble(len(start), start)
 
     def running(state: _State) -> Array:
         pair = _estimate(state, tol)
@@ -78,12 +82,12 @@ def leading_eigenpair(
         search = _unit(gradient - ratio(inner(gradient, bent), curvature) * state.heading, generic)
         search = search - inner(search, vector) * vector
         # What is left of a direction nearly parallel to the iterate is rounding error.
-        search = _unit(where(inner(search, search) > 1e-2, search, 0), jnp.zeros_like(search))
+        search = _unit(where(inner(search, search) > 1e-2, search, 0), xp.zeros_like(search))
         search_image = apply(search)
-        angle = jnp.arctan2(2 * inner(search, image), quotient - inner(search, search_image)) / 2
-        cos, sin = jnp.cos(angle), jnp.sin(angle)
+        angle = xp.arctan2(2 * inner(search, image), quotient - inner(search, search_image)) / 2
+        cos, sin = xp.cos(angle), xp.sin(angle)
         moved = cos * vector + sin * search
-        shrink = 1 / jnp.sqrt(inner(moved, moved))
+        shrink = 1 / xp.sqrt(inner(moved, moved))
         return _State(
             moved * shrink,
             (cos * image + sin * search_image) * shrink,
@@ -93,9 +97,9 @@ def leading_eigenpair(
             state.n_iter + 1,
         )
 
-    vector = _unit(start, (jnp.arange(len(start)) == 0).astype(start.dtype))
-    zero = jnp.zeros_like(vector)
-    state = _State(vector, apply(vector), zero, zero, jnp.array(False), jnp.int32(0))
+    vector = _unit(start, (xp.arange(len(start)) == 0).astype(start.dtype))
+    zero = xp.zeros_like(vector)
+    state = _State(vector, apply(vector), zero, zero, xp.bool_(False), xp.int32(0))
     return _estimate(iterate(running, step, state)[0], tol)
 
 
@@ -104,24 +108,62 @@ def exceeds_half(eigenvalue: Array) -> Array:
     return eigenvalue > 0.5 + 8 * epsilon(eigenvalue)
 
 
-def sign_eigenpair(rows: Rows, tol: Array, max_iter: Array) -> Eigenpair:
-    """Find the sign covariance's leading eigenpair without forming the matrix.
+def _good_start(pair: Eigenpair) -> Array:
+    """Say whether φ > ½ is proved, and the vector is close enough for the solver to start from."""
+    # The free power step shrinks the error by about τ₀/φ, with τ₀ the mean tail eigenvalue.
+    shrinkage = ratio(1 - pair.value, pair.value) / max(len(pair.vector) - 1, 1)
+    # The start's length is read from 2φ − 1, so that must be roughly right as well.
+    error = pair.residual * shrinkage
+    rough = (error < 0.03) & (error * pair.residual < (2 * pair.value - 1) / 2)
+    return exceeds_half(pair.value) & rough
 
-    Once φ > ½ is proved the vector is only a start, so a rough one is returned.
+
+def _exact_value(pair: Eigenpair) -> Array:
+    """Say whether φ > ½, and φ is known nearly to rounding: its error is the residual's square."""
+    return exceeds_half(pair.value) & (pair.residual**2 < epsilon(pair.value) ** 0.75)
+
+
+def _through_gram(rows: Rows) -> tuple[Array, Callable[[Array], Array]]:
+    """Find S's leading eigenvector from the smaller Gram matrix. Return a product to check it."""
+    signs, (n, p) = rows.matrix.normalised(), rows.matrix.shape
+    if n < p:
+        return signs.leading_axis(rows.weights), rows.sign_image
+    covariance = signs.grams([rows.weights])[0]
+    return top_eigenvector(covariance.T).astype(covariance.dtype), covariance.dot
+
+
+def sign_eigenpair(rows: Rows, tol: Array, max_iter: Array, exact_value: bool = False) -> Eigenpair:
+    """Find the sign covariance's leading eigenpair.
+
+    Once φ > ½ is proved the vector is only a start, so a rough one is returned, unless
+    `exact_value` asks for φ in full.
     """
-    # A scrambled mix of the rows has a component along every eigenvector, whatever symmetry
-    # the data has, and the largest expected one along the leading eigenvector.
-    start = rows.combine(scramble(len(rows.x), rows.x))
+    tol = namespace(rows.lengths).maximum(tol, epsilon(rows.unit))
+    enough = _exact_value if exact_value else _good_start
+    cost = rows.matrix.gram_cost
 
-    def enough(pair: Eigenpair) -> Array:
-        # The free power step shrinks the error by about τ₀/φ, with τ₀ the mean tail eigenvalue.
-        shrinkage = ratio(1 - pair.value, pair.value) / max(len(start) - 1, 1)
-        # The start's length is read from 2φ − 1, so that must be roughly right as well.
-        error = pair.residual * shrinkage
-        rough = (error < 0.03) & (error * pair.residual < (2 * pair.value - 1) / 2)
-        return exceeds_half(pair.value) & rough
+    def from_rows(enough: Callable[[Eigenpair], Array]) -> Eigenpair:
+        # A scrambled mix of the rows has a component along every eigenvector, whatever symmetry
+        # the data has, and the largest expected one along the leading eigenvector.
+        start = rows.combine(scramble(rows.count, rows.lengths))
+        return leading_eigenpair(rows.sign_image, start, tol, max_iter, enough)
 
-    def apply(vector: Array) -> Array:
-        return rows.combine(rows.cosines(vector))
+    def too_slow(pair: Eigenpair) -> Array:
+        """Say whether, at the rate so far, the passes still needed cost more than a Gram matrix."""
+        gained, missing = -np.log(pair.residual), np.log(pair.residual / tol)
+        return (pair.n_iter >= _QUICK_SEARCH) & (pair.n_iter * missing > cost * gained)
 
-    return leading_eigenpair(apply, start, jnp.maximum(tol, epsilon(start)), max_iter, enough)
+    if cost == np.inf:  # as always in JAX
+        return from_rows(enough)
+    if (sample := pilot.draw(rows)) and (start := pilot.sign_axis(sample)) is not None:
+        pair = leading_eigenpair(rows.sign_image, start, tol, min(max_iter, _QUICK_SEARCH), enough)
+        if enough(pair):
+            return pair
+    if cost > _QUICK_SEARCH:
+        pair = from_rows(lambda pair: enough(pair) | too_slow(pair))
+        if pair.converged or enough(pair) or not too_slow(pair):
+            return pair
+    start, apply = _through_gram(rows)
+    if not start.any():
+        return from_rows(enough)
+    return leading_eigenpair(apply, start, tol, max_iter, enough)

@@ -9,10 +9,12 @@ s² = 1 − c² and Δ = ‖x − v‖‖x + v‖/‖v‖² = √((z² − 1)² 
 - curvature along the ray is 8z⁴c²s²/Δ³.
 """
 
-import jax.numpy as jnp
-from jax import Array, lax
+import functools
+from typing import NamedTuple
 
-from jspca._arrays.control import select, when
+import numpy as np
+
+from jspca._arrays.control import when
 from jspca._arrays.numerics import (
     clip,
     epsilon,
@@ -23,15 +25,14 @@ from jspca._arrays.numerics import (
     resolved,
     where,
 )
-from jspca._paper import formulas
-from jspca._paper.formulas import contact_radius
+from jspca._arrays.runtime import Array, namespace
 from jspca._solver.descent import Probe, Problem
 from jspca._solver.rows import Rows
 
 
 def join(length: Array, direction: Array) -> Array:
     """Pack a radial and an angular part into one vector."""
-    return jnp.concatenate([length[None], direction])
+    return namespace(direction).concatenate([length[None], direction])
 
 
 def to_point(rows: Rows, v: Array) -> Array:
@@ -47,83 +48,111 @@ def to_vector(rows: Rows, point: Array) -> Array:
 
 def row_geometry(rows: Rows, length: Array, squared_sines: Array) -> tuple[Array, Array]:
     """Return z² and Δ. Beyond 1/ε, a row's distance no longer matters, only its direction."""
-    z = jnp.minimum(rows.lengths * (1 / length), 1 / epsilon(length))
-    return z * z, jnp.sqrt(((z - 1) * (z + 1)) ** 2 + 4 * z * z * squared_sines)
+    xp = namespace(squared_sines)
+    z = xp.minimum(rows.lengths * (1 / length), 1 / epsilon(length))
+    return z * z, xp.sqrt(((z - 1) * (z + 1)) ** 2 + 4 * z * z * squared_sines)
 
 
-def _measure(rows: Rows, point: Array, cosines: Array, wide: Array | None) -> tuple[Probe, Array]:
-    """Return a probe, and the error that taking s² as 1 − c² can cause in its residual.
+class _Means(NamedTuple):
+    """What a pass averages over the rows that do not touch the point."""
 
-    With `wide` None it is taken so. Otherwise s² is exact, and data points are recognised.
-    """
-    length, direction = point[0], point[1:]
-    eps = epsilon(point)
-    if wide is None:
-        sines = jnp.maximum(1 - cosines * cosines, 0)
-    else:
-        sines = rows.squared_sines(direction, cosines)
-    z2, distances = row_geometry(rows, length, sines)
-    inverses = 1 / jnp.maximum(distances, eps)
-    share = cost = jnp.zeros_like(length)
-    nearest, nearest_distance = jnp.int32(0), share + jnp.inf
-    if wide is not None:
-        radius = contact_radius(rows.x, wide)
-        touching = distances < 2 * radius
-        inverses = where(touching, 0, inverses)
-        share = rows.mean(touching.astype(point.dtype))
-        cost = where(wide, 2 * radius * share, 0)
-        present = where(rows.non_zero() > 0, distances, jnp.inf)
-        nearest, nearest_distance = first_minimum(present), jnp.min(present) / 2
+    value: Array
+    near: Array  # 1/Δ
+    far: Array  # z²/Δ
+    pull: Array  # 2z²c/Δ times the row's unit vector
+    radial: Array  # the curvature along the ray, over 8
+    sensitivity: Array  # 1/Δ², by which an error in s² reaches the residual
 
+
+def _means(
+    rows: Rows, cosines: Array, sines: Array, z2: Array, distances: Array, inverses: Array
+) -> _Means:
     far = z2 * inverses
-    near_part, far_part = rows.mean(inverses), rows.mean(far)
-    stiffness = near_part + far_part  # the paper's L(v)/2
-    pull = rows.combine(2 * far * cosines)
-    gradient = stiffness * direction - pull
-    size = resolved(jnp.sqrt(inner(gradient, gradient)))
-    residual = jnp.maximum(size - share, 0)
+    return _Means(
+        value=rows.mean((1 + 2 * z2 * (2 * sines - 1)) / (distances + z2)),
+        near=rows.mean(inverses),
+        far=rows.mean(far),
+        pull=rows.combine(2 * far * cosines),
+        radial=rows.mean((far * cosines) ** 2 * sines * inverses),
+        sensitivity=rows.mean(inverses * inverses),
+    )
+
+
+def _interpret(point: Array, means: _Means, share: Array) -> Probe:
+    """Turn a pass into a probe. Rows of total weight `share` lie on the point."""
+    xp, eps, direction = namespace(point), epsilon(point), point[1:]
+    stiffness = means.near + means.far  # the paper's L(v)/2
+    gradient = stiffness * direction - means.pull
+    size = resolved(xp.sqrt(inner(gradient, gradient)))
+    residual = xp.maximum(size - share, 0)
     gradient = gradient * ratio(residual, size)
     slope = inner(gradient, direction)
     across = gradient - slope * direction
 
     # Under the model the Hessian has one eigenvalue along the ray, and its trace gives the other.
-    radial = 8 * rows.mean((far * cosines) ** 2 * sines * inverses)
-    deficit = radial + 2 * far_part - inner(pull, direction)
-    angular = jnp.maximum(stiffness - deficit / max(len(direction) - 1, 1), 0.05 * stiffness)
+    radial = 8 * means.radial
+    deficit = radial + 2 * means.far - inner(means.pull, direction)
+    angular = xp.maximum(stiffness - deficit / max(len(direction) - 1, 1), 0.05 * stiffness)
 
     # T(v)/‖v‖ = d − gradient/stiffness; touching rows add their share to the quadratic bound.
-    reach = jnp.maximum(stiffness + share - slope, eps)
+    reach = xp.maximum(stiffness + share - slope, eps)
     turn = -across / reach
-    growth = jnp.log1p(jnp.maximum(-slope / (stiffness + share), eps - 1))
-    probe = Probe(
+    growth = xp.log1p(xp.maximum(-slope / (stiffness + share), eps - 1))
+    return Probe(
         point=point,
-        value=rows.mean((1 + 2 * z2 * (2 * sines - 1)) / (distances + z2)),
+        value=means.value,
         gradient=join(slope, across),
-        residual=residual + cost,
-        curvature=join(radial, jnp.full_like(direction, angular)),
-        weiszfeld_step=join(growth + jnp.log1p(inner(turn, turn)) / 2, turn),
+        residual=residual,
+        curvature=join(radial, xp.full_like(direction, angular)),
+        weiszfeld_step=join(growth + xp.log1p(inner(turn, turn)) / 2, turn),
         on_row=share > 0,
-        nearest=nearest,
-        nearest_distance=nearest_distance,
+        nearest=xp.int32(0),
+        nearest_distance=xp.full_like(share, np.inf),
     )
-    return probe, 2 * eps * rows.mean(inverses * inverses)
+
+
+def _quick_pass(point: Array, rows: Rows) -> _Means:
+    """Take s² as 1 − c², which needs two products only, and cancels beside a data point."""
+    xp, cosines = namespace(point), rows.cosines(point[1:])
+    sines = xp.maximum(1 - cosines * cosines, 0)
+    z2, distances = row_geometry(rows, point[0], sines)
+    return _means(rows, cosines, sines, z2, distances, 1 / xp.maximum(distances, epsilon(point)))
+
+
+def _exact_probe(rows: Rows, point: Array, wide: Array) -> Probe:
+    """Take s² exactly, recognise the rows that lie on the point, and find the nearest."""
+    xp, cosines = namespace(point), rows.cosines(point[1:])
+    sines = rows.squared_sines(point[1:], cosines)
+    z2, distances = row_geometry(rows, point[0], sines)
+    radius = rows.contact_radius(point[1:], wide)
+    touching = distances < 2 * radius
+    inverses = where(touching, 0, 1 / xp.maximum(distances, epsilon(point)))
+    share = rows.mean(touching.astype(point.dtype))
+    found = _interpret(point, _means(rows, cosines, sines, z2, distances, inverses), share)
+    present = where(rows.non_zero() > 0, distances, np.inf)
+    return found._replace(
+        residual=found.residual + where(wide, 2 * radius * share, 0),
+        nearest=first_minimum(present),
+        nearest_distance=present.min() / 2,
+    )
 
 
 def probe(rows: Rows, tol: Array, point: Array, exact: Array, wide: Array) -> Probe:
-    """Make a pass with two products, and repeat it with exact distances if it matters."""
-    cosines = rows.cosines(point[1:])
-    quick, error = _measure(rows, point, cosines, None)
-    doubtful = error > jnp.maximum(quick.residual / 8, tol / 2)
+    """Make a quick pass, and repeat it with exact distances if it matters."""
+    xp, means = namespace(point), rows.add_up(functools.partial(_quick_pass, point))
+    quick = _interpret(point, means, xp.zeros_like(means.value)[()])
+    error = 2 * rows.precision * means.sensitivity
+    doubtful = error > xp.maximum(quick.residual / 8, tol / 2)
     quick = quick._replace(residual=quick.residual + error)
-    return when(exact | doubtful, lambda: _measure(rows, point, cosines, wide)[0], quick)
+    return when(exact | doubtful, lambda: _exact_probe(rows, point, wide), quick)
 
 
 def move(point: Array, step: Array) -> Array:
     """Take a step in log length and direction."""
-    info = jnp.finfo(point.dtype)
-    length = clip(point[0] * jnp.exp(step[0]), 16 * float(info.tiny), float(info.max) / 16)
+    xp, info = namespace(point), np.finfo(point.dtype)
+    length = clip(point[0] * xp.exp(step[0]), 16 * float(info.tiny), float(info.max) / 16)
     direction = point[1:] + step[1:]
-    return join(length, direction / jnp.sqrt(inner(direction, direction)))
+    return join(length, direction / xp.sqrt(inner(direction, direction)))
 
 
 def rise(old: Probe, new: Probe) -> Array:
@@ -133,7 +162,7 @@ def rise(old: Probe, new: Probe) -> Array:
 
 def nearest_row(rows: Rows, probe: Probe) -> Array:
     """Return the row closest to ±v, with the sign that faces v."""
-    row = rows.row(probe.nearest)
+    row = rows.operator.row(probe.nearest)
     return where(inner(row * (1 / rows.unit), probe.point[1:]) < 0, -row, row)
 
 
@@ -142,30 +171,18 @@ def minimiser(rows: Rows, last: Probe) -> Array:
     return when(last.on_row, lambda: nearest_row(rows, last), to_vector(rows, last.point))
 
 
-def certify(rows: Rows, v: Array, tol: Array) -> tuple[Array, Array]:
-    """Return a non-zero v and its residual, or the nearest row and its own if that meets `tol`.
-
-    Plain iterations approach a minimiser on a data point without ever landing on it.
-    """
-    yes = jnp.array(True)
-    row = nearest_row(rows, probe(rows, tol, to_point(rows, v), yes, ~yes))
-    at_v, at_row = lax.map(
-        lambda u: formulas.residual(u, rows.x, rows.weights), jnp.stack([v, row])
-    )
-    return select(at_row <= tol, (row, at_row), (v, resolved(at_v)))
-
-
 def _radial_until_negative(probe: Probe) -> Probe:
     """Hold the direction while f > 0.
 
     The start's ray has points with f < 0, and from those no descent leads to the origin. A
     turn made earlier could lose that ray.
     """
-    keep = (probe.value <= 64 * epsilon(probe.value)) | (jnp.arange(len(probe.point)) == 0)
+    radial = namespace(probe.point).arange(len(probe.point)) == 0
+    keep = (probe.value <= 64 * epsilon(probe.value)) | radial
     return probe._replace(
         gradient=where(keep, probe.gradient, 0),
         weiszfeld_step=where(keep, probe.weiszfeld_step, 0),
-        nearest_distance=where(keep[1], probe.nearest_distance, jnp.inf),
+        nearest_distance=where(keep[1], probe.nearest_distance, np.inf),
     )
 
 

@@ -1,32 +1,67 @@
 """The objective along one ray, where it is convex in ‖v‖²."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from typing import NamedTuple
 
-from jspca._arrays.numerics import ratio, where
+import numpy as np
+
+from jspca._arrays.control import iterate
+from jspca._arrays.numerics import clip, epsilon, ratio, where
+from jspca._arrays.runtime import Array, namespace
 from jspca._solver.eigenvector import exceeds_half
 from jspca._solver.polar import row_geometry
 from jspca._solver.rows import Rows
 
 
-def length_along(rows: Rows, direction: Array, slope: Array | float = 0) -> Array:
-    """Return the length, in the rows' unit, at which ∂f/∂‖v‖² reaches `slope`.
+class _Search(NamedTuple):
+    length: Array
+    low: Array
+    high: Array
+    last_step: Array
+    done: Array
+    n_iter: Array
 
-    The slope rises from 1 − 2d′Sd to 1, so bisection on a logarithmic scale finds the crossing
-    to the last bit. The default gives the best point on the ray.
+
+def lengths_along(rows: Rows, direction: Array, slopes: Array) -> Array:
+    """Return the lengths (k,), in the rows' unit, at which ∂f/∂‖v‖² reaches `slopes` (k,).
+
+    The slope rises from 1 − 2d′Sd to 1, so bisection on a logarithmic scale finds a crossing to
+    the last bit, kink or not. Newton steps take over while they shrink fast. A slope of zero
+    gives the best point on the ray.
     """
+    xp, eps, info = namespace(direction), epsilon(direction), np.finfo(direction.dtype)
     cosines = rows.cosines(direction)
     sines = rows.squared_sines(direction, cosines)
+    crosses = exceeds_half(rows.mean(cosines * cosines) + slopes / 2)
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = jnp.sqrt(low) * jnp.sqrt(high)
-        z2, distances = row_geometry(rows, middle, sines)
-        short = rows.mean(ratio(1 + z2 * (2 * sines - 1), distances)) < slope
-        return where(short, middle, low), where(short, high, middle)
+    def step(search: _Search) -> _Search:
+        z2, distances = row_geometry(rows, search.length[:, None], sines)
+        inverses = ratio(1, distances)
+        excess = rows.mean((1 + z2 * (2 * sines - 1)) * inverses) - slopes
+        curvature = 8 * rows.mean((z2 * inverses * cosines) ** 2 * sines * inverses)
+        low = where(excess < 0, search.length, search.low)
+        high = where(excess < 0, search.high, search.length)
+        change = clip(-ratio(excess, curvature), -2, 2)
+        newton = search.length * xp.exp(change)
+        trusted = (curvature > 0) & (abs(change) <= search.last_step / 2)
+        trusted = trusted & (low <= newton) & (newton <= high)
+        closed = high - low <= 2 * eps * high
+        length = where(trusted, newton, xp.sqrt(low) * xp.sqrt(high))
+        settled = trusted & (abs(change) < eps**0.75) & (abs(excess) < eps**0.5)
+        return _Search(
+            where(search.done, search.length, where(closed, high, length)),
+            low,
+            high,
+            where(trusted, abs(change), 4),
+            search.done | closed | settled,
+            search.n_iter + 1,
+        )
 
-    info = jnp.finfo(direction.dtype)
-    high = 64 * jnp.max(rows.lengths)
-    _, length = lax.fori_loop(0, info.bits, halve, (0 * high + 16 * float(info.tiny), high))
-    length = where(exceeds_half(rows.mean(cosines * cosines) + slope / 2), length, 0)
-    return where(slope < 1, length, jnp.inf)
+    def running(search: _Search) -> Array:
+        return ~search.done.all() & (search.n_iter < 8 * info.bits)
+
+    zero = 0 * slopes
+    low, high = zero + 16 * float(info.tiny), zero + 64 * rows.lengths.max()
+    needed = crosses & (slopes < 1) & rows.finite
+    first = _Search(zero + rows.typical_length(), low, high, zero + 4, ~needed, xp.int32(0))
+    found = iterate(running, step, first)[0].length
+    return where(slopes < 1, where(crosses, found, 0), np.inf)

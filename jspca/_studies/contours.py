@@ -7,7 +7,7 @@ from jax import Array
 from matplotlib.figure import Figure
 
 from jspca import theory
-from jspca._plots import fit as plots
+from jspca._plots import objective as plots
 from jspca._simulation.design import Cell, Results
 from jspca._simulation.samplers import elliptical
 from jspca._studies.study import Figures, Finished, Options, Row, Study, counts, mean

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from jspca import theory
 from jspca._arrays.numerics import dot, epsilon, scramble, weighted_gram
-from jspca._plots.fit import BLUE, GREY, RED
+from jspca._plots.style import BLUE, GREY, RED
 from jspca._simulation.design import Cell, Results
 from jspca._simulation.samplers import elliptical, spike
 from jspca._solver.eigenvector import leading_eigenpair

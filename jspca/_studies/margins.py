@@ -9,7 +9,7 @@ from jax import Array
 
 from jspca import theory
 from jspca._arrays.numerics import dot, epsilon, inner
-from jspca._plots.fit import GREY, RED
+from jspca._plots.style import GREY, RED
 from jspca._simulation.design import Cell, Results, Value
 from jspca._simulation.samplers import MARGINS, independent
 from jspca._studies import panels

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jspca._arrays.files import atomic_write
-from jspca._core.solve import stopping_rule
 from jspca._pickles import public
 from jspca._simulation import runner
 from jspca._simulation.design import Cell, Design, Results, as_grid
 from jspca._simulation.simulate import draw_one, grid_order
 from jspca._simulation.store import Block, Store, read_manifest
+from jspca._solver.stopping import stopping_rule
 from jspca._studies.catalogue import STUDIES
 from jspca._studies.study import Figures, Finished, Options
 

@@ -7,7 +7,7 @@ from jax import Array
 
 from jspca._arrays.numerics import dot, normalise
 from jspca._core.solve import solve
-from jspca._core.weiszfeld import pca_direction
+from jspca._paper.algorithm import pca_direction
 from jspca._simulation.design import Cell, Results
 from jspca._simulation.samplers import elliptical
 from jspca._studies import panels

@@ -10,19 +10,22 @@ import pandas as pd
 from jax import Array
 
 from jspca import theory
-from jspca._arrays.inputs import (
-    Input,
-    as_count,
-    as_data,
-    as_weights,
-    input_status,
-    mean_one,
-    require_valid,
+from jspca._arrays.inputs import Input, as_count, as_weights, input_status, mean_one, require_valid
+from jspca._arrays.numerics import (
+    dot,
+    inner,
+    norm,
+    normalise,
+    scramble,
+    touching_radius,
+    weighted_gram,
+    weighted_mean,
 )
-from jspca._arrays.numerics import dot, inner, norm, normalise, scramble, weighted_mean
 from jspca._arrays.quantiles import median
+from jspca._arrays.xla.transfer import as_data
 from jspca._core.solve import solve
-from jspca._paper import formulas
+from jspca._paper import hessian as paper_m
+from jspca._paper import objective as paper_f
 from jspca._pickles import public
 from jspca._simulation.samplers import elliptical
 
@@ -73,17 +76,17 @@ def _report(checks: dict[str, Any], variances: dict[str, Any], notes: list[str])
 
 def _hessian(v: Array, x: Array, weights: Array | None) -> Array:
     """Return the autodiff Hessian a column at a time, to keep memory at the data's size."""
-    gradient = jax.grad(lambda u: formulas.objective(u, x, weights))
+    gradient = jax.grad(lambda u: paper_f.objective(u, x, weights))
     return jax.lax.map(lambda e: jax.jvp(gradient, (v,), (e,))[1], jnp.eye(len(v), dtype=v.dtype))
 
 
 def _discrepancies(v: Array, x: Array, weights: Array | None) -> tuple[Array, Array]:
     """Return the gradient's error relative to its bound 2‖v‖, and M's relative error."""
-    scores, _ = formulas.half_scores(norm(v), v, x, formulas.touching_radius(x))
-    gradient = jax.grad(formulas.objective)(v, x, weights) / (2 * norm(v))
+    scores, _ = paper_f.half_scores(norm(v), v, x, touching_radius(x))
+    gradient = jax.grad(paper_f.objective)(v, x, weights) / (2 * norm(v))
     small = len(x) * len(v) ** 2 < 2**24
-    automatic = (jax.hessian(formulas.objective) if small else _hessian)(v, x, weights)
-    error = jnp.linalg.norm(formulas.hessian(v, x, weights) - automatic)
+    automatic = (jax.hessian(paper_f.objective) if small else _hessian)(v, x, weights)
+    error = jnp.linalg.norm(paper_m.hessian(v, x, weights) - automatic)
     return (
         jnp.linalg.norm(weighted_mean(scores, weights) - gradient),
         error / jnp.maximum(jnp.linalg.norm(automatic), 1),
@@ -103,14 +106,14 @@ def _moments(v: Array, x: Array, weights: Array | None) -> Array:
     """
     axis, both = normalise(v), jnp.vstack([x, -x]) / norm(v)
     doubled = None if weights is None else jnp.tile(weights, 2)
-    a1_b1, a2_b2, _, a4_b4 = (_split(m, axis) for m in formulas.hessian_terms(axis, both, doubled))
+    a1_b1, a2_b2, _, a4_b4 = (_split(m, axis) for m in paper_m.hessian_terms(axis, both, doubled))
     pulled = normalise(axis - both) * norm(axis + both)[:, None]
-    c1_d1 = _split(formulas.weighted_gram(pulled, doubled), axis)
-    sigmas = _split(formulas.weighted_gram(both, doubled), axis)
+    c1_d1 = _split(weighted_gram(pulled, doubled), axis)
+    sigmas = _split(weighted_gram(both, doubled), axis)
     paper = [2 * (c1_d1 - sigmas + jnp.array([1.0, 0.0])), a1_b1 - 2 * a2_b2 + 2 * a4_b4]
 
-    scores = jax.vmap(lambda row: jax.grad(formulas.objective)(v, row[None], None))(x) / norm(v)
-    sandwich = [formulas.weighted_gram(scores, weights), _hessian(v, x, weights)]
+    scores = jax.vmap(lambda row: jax.grad(paper_f.objective)(v, row[None], None))(x) / norm(v)
+    sandwich = [weighted_gram(scores, weights), _hessian(v, x, weights)]
     return jnp.array([paper, [_split(matrix, axis) for matrix in sandwich]])
 
 
@@ -162,7 +165,7 @@ def verify(x: Input, weights: Input | None = None) -> Verification:
         away = 0.77 * typical * normalise(fit.direction + scramble(x.shape[1], x) / 2)
         points = {"away from the fit": away}
         # Beside a data point f is nearly kinked, and both routes lose digits.
-        smooth = fit.identified and not formulas.pair_up(fit.v, x).touching(1e-4).any()
+        smooth = fit.identified and not paper_f.pair_up(fit.v, x).touching(1e-4).any()
         if smooth:
             points["at the fit"] = fit.v
         checks = _derivative_checks(points, x, weights)

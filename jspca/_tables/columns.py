@@ -2,11 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jspca._arrays.matrices.array_source import Selection
+from jspca._arrays.matrices.blocks import block_rows, fill_blocks
 from jspca._tables import numbers
 from jspca._tables.layout import Sheet
 from jspca._tables.table import ReadOptions, Table, at, listing
@@ -49,10 +52,13 @@ def _counts_rows(column: pd.Series) -> bool:
 
 
 def _choose(
-    frame: pd.DataFrame, kinds: dict[str, str], options: ReadOptions, notes: list[str]
+    column: Callable[[str], pd.Series],
+    kinds: dict[str, str],
+    options: ReadOptions,
+    notes: list[str],
 ) -> list[str]:
     """Pick the variables. `kinds` says why a column is not one, and is empty for numbers."""
-    names = list(frame.columns)
+    names = list(kinds)
     excluded = _resolve(options.exclude, names)
     chosen = _resolve(options.columns, names) or [name for name in names if not kinds[name]]
     chosen = [name for name in chosen if name not in excluded]
@@ -61,37 +67,57 @@ def _choose(
             aside = [repr(name) for name in names if kinds[name] == kind and name not in excluded]
             notes += [f"set aside as {kind}: {listing(aside, 100)}"] * bool(aside)
         for name in chosen:
-            if name.lower() in ("id", "date") or (name == chosen[0] and _counts_rows(frame[name])):
+            if name.lower() in ("id", "date") or (name == chosen[0] and _counts_rows(column(name))):
                 notes.append(f"column {name!r} is fitted; if it is only a label, use --exclude")
     if not chosen:
         raise ValueError("no numeric column is left to fit")
     return chosen
 
 
-def _finish(
-    values: pd.DataFrame, frame: pd.DataFrame, options: ReadOptions, notes: list[str]
-) -> Table:
-    """Refuse infinite values, and refuse or drop missing ones."""
-    array = values.to_numpy(float)
-    if len(array) == 0:
+def _complete_rows(
+    values: Selection,
+    names: list[str],
+    file_rows: np.ndarray,
+    options: ReadOptions,
+    notes: list[str],
+) -> np.ndarray:
+    """Refuse infinite values, and refuse or report missing ones. Mark the rows that have none."""
+    n, p = values.shape
+    if n == 0:
         raise ValueError("the table has no rows")
-    for row, column in np.argwhere(np.isinf(array))[:1]:
-        raise ValueError(f"{at(values.index[row], values.columns[column])} is infinite")
-    incomplete = np.isnan(array).any(axis=1)
+
+    def rows_with(test: Callable[[np.ndarray], np.ndarray], among: np.ndarray | None) -> np.ndarray:
+        marks = np.zeros(n, bool)
+        return fill_blocks(marks, lambda b: test(values.read(b)).any(axis=1), block_rows(p), among)
+
+    def place(row: int, test: Callable[[np.ndarray], np.ndarray]) -> str:
+        return at(file_rows[row], names[np.argmax(test(values.read(slice(row, row + 1))))])
+
+    incomplete = rows_with(lambda block: ~np.isfinite(block), None)
+    for row in np.flatnonzero(rows_with(np.isinf, np.flatnonzero(incomplete)))[:1]:
+        raise ValueError(f"{place(row, np.isinf)} is infinite")
     if incomplete.any():
-        row = int(np.argmax(incomplete))
-        where = at(values.index[row], values.columns[np.argmax(np.isnan(array[row]))])
+        where = place(int(np.argmax(incomplete)), np.isnan)
         if not options.drop_incomplete:
             raise ValueError(
                 f"{where} has a missing value; --drop-incomplete leaves out such rows "
-                f"({incomplete.sum()} of {len(array)})"
+                f"({incomplete.sum()} of {n})"
             )
         if incomplete.all():
             raise ValueError(f"every row has a missing value, starting with {where}")
-        rows = listing(list(values.index[incomplete]))
-        notes.append(f"dropped {incomplete.sum()} of {len(array)} rows as incomplete: rows {rows}")
-    labels = frame.loc[~incomplete, [name for name in frame.columns if name not in values.columns]]
-    return Table(values[~incomplete], labels, notes, np.flatnonzero(~incomplete) + 1)
+        rows = listing(file_rows[incomplete].tolist())
+        notes.append(f"dropped {incomplete.sum()} of {n} rows as incomplete: rows {rows}")
+    return ~incomplete
+
+
+def _finish(
+    values: pd.DataFrame, frame: pd.DataFrame, options: ReadOptions, notes: list[str]
+) -> Table:
+    """Make a table of some of a frame's columns, and set the others aside."""
+    array, names = values.to_numpy(float), list(values.columns)
+    complete = _complete_rows(Selection(array), names, values.index.to_numpy(), options, notes)
+    labels, array = frame.drop(columns=names), array if complete.all() else array[complete]
+    return Table(Selection(array), names, labels.take, notes, np.flatnonzero(complete) + 1)
 
 
 def _first_is_row_names(frame: pd.DataFrame, name: str, has_header: bool) -> bool:
@@ -125,7 +151,7 @@ def from_sheet(
     for position, name in enumerate(given):
         if (row_names and position == 0) or (name and _ROW_NAMES(name)):
             kinds[frame.columns[position]] = "row names"
-    chosen = _choose(frame, kinds, options, notes)
+    chosen = _choose(frame.__getitem__, kinds, options, notes)
 
     for row, column in np.argwhere((~numeric & ~missing)[chosen].to_numpy())[:1]:
         place = frame.index[row], chosen[column]
@@ -155,8 +181,33 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> T
         real = kind in ("floating", "integer", "mixed-integer-float", "decimal")
         kinds[name] = "row names" if _ROW_NAMES(original) else "" if real else "text"
         kinds[name] = "empty" if len(column) and column.isna().all() else kinds[name]
-    chosen = _choose(frame, kinds, options, notes)
+    chosen = _choose(frame.__getitem__, kinds, options, notes)
     for name in chosen:
         if kinds[name] == "text":
             raise ValueError(f"column {name!r} is stored as {frame[name].dtype}, not as numbers")
     return _finish(frame[chosen].astype(float), frame, options, notes)
+
+
+def from_array(array: np.ndarray, options: ReadOptions, notes: list[str]) -> Table:
+    """Interpret a real (n, p) array, which may be a memory map, with no copy of it."""
+    (n, p), skipped = array.shape, [row - 1 for row in options.skip_rows if row <= len(array)]
+    rows, positions = np.delete(np.arange(n), skipped), {f"V{j + 1}": j for j in range(p)}
+
+    def column(name: str, among: Any = slice(None)) -> pd.Series:
+        return pd.Series(array[rows[among], positions[name]].astype(array.dtype.newbyteorder("=")))
+
+    kinds = dict.fromkeys(positions, "")
+    for j in np.flatnonzero(np.isnan(array[rows[:1]]).any(axis=0)):
+        kinds[f"V{j + 1}"] = "empty" if column(f"V{j + 1}").isna().all() else ""
+    names = _choose(column, kinds, options, notes)
+    chosen = None if names == list(positions) else np.array([positions[name] for name in names])
+    values = Selection(array, rows if skipped else None, chosen)
+    kept = np.flatnonzero(_complete_rows(values, names, rows + 1, options, notes))
+    aside = sorted(set(positions) - set(names), key=positions.__getitem__)
+
+    def labels(among: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame({name: column(name, among) for name in aside}, range(len(among)))
+
+    return Table(
+        values if len(kept) == len(rows) else values.take(kept), names, labels, notes, kept + 1
+    )

@@ -24,18 +24,25 @@ _UNREADABLE = {
 }
 
 
-def _npy(file: IO[bytes], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    version = np.lib.format.read_magic(file)
-    header = (
-        np.lib.format.read_array_header_1_0
-        if version == (1, 0)
-        else np.lib.format.read_array_header_2_0
-    )
-    options.budget.require(_CELL_BYTES * math.prod(header(file)[0]), "reading this file")
-    file.seek(0)
-    array = np.load(file, allow_pickle=False)
-    if array.ndim not in (1, 2):
-        raise ValueError(f"the array must have shape (n, p), not {array.shape}")
+def _npy(file: IO[bytes], options: ReadOptions, notes: list[str]) -> np.ndarray | pd.DataFrame:
+    """Map a file of plain numbers into memory, and read any other."""
+    formats = np.lib.format
+    first = formats.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (
+        formats.read_array_header_1_0 if first else formats.read_array_header_2_0
+    )(file)
+    if len(shape) not in (1, 2):
+        raise ValueError(f"the array must have shape (n, p), not {shape}")
+    plain, cells = dtype.kind in "iuf", math.prod(shape)
+    if plain and cells and not isinstance(file, io.BytesIO):
+        array = np.asarray(np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C"))
+    else:
+        options.budget.require(_CELL_BYTES * cells, "reading this file")
+        file.seek(0)
+        array = np.load(file, allow_pickle=False)
+    if plain:
+        options.budget.require(_CELL_BYTES * len(array), "reading this file")
+        return array if array.ndim == 2 else array[:, None]
     frame = pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False))
     return frame if array.dtype.names else frame.rename(columns=lambda j: f"V{j + 1}")
 
@@ -101,6 +108,8 @@ def _read(file: IO[bytes], options: ReadOptions) -> Table:
     else:
         options.budget.require(_TEXT_FACTOR * size, "reading this file")
         content, delimiter = read_text(file.read(), options, notes)
+    if isinstance(content, np.ndarray):
+        return columns.from_array(content, options, notes)
     if isinstance(content, pd.DataFrame):
         return columns.from_frame(content, options, notes)
     sheet = layout.find_table(content, options, delimiter, notes)

@@ -1,11 +1,12 @@
 """A table, and the options for reading one."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from jspca._arrays.matrices.array_source import Selection
 from jspca._arrays.memory import Budget
 
 
@@ -27,10 +28,11 @@ class ReadOptions:
 
 @dataclasses.dataclass
 class Table:
-    """A file's variables and its set-aside columns, both indexed by the row's place in the file."""
+    """A file's variables, and its set-aside columns."""
 
-    values: pd.DataFrame
-    labels: pd.DataFrame
+    values: Selection
+    columns: list[str]
+    labels: Callable[[np.ndarray], pd.DataFrame]  # the set-aside cells at some data rows, from 0
     notes: list[str]
     row_numbers: np.ndarray  # among the data rows, counting from 1
 

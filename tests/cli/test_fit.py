@@ -1,5 +1,7 @@
 import io
 import json
+import time
+import tracemalloc
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -9,6 +11,7 @@ from support import ROOT, finish, spiked, start_python
 
 import jspca
 from jspca._cli import main as cli
+from jspca._cli import progress
 from jspca._cli.main import main
 from jspca._studies.catalogue import STUDIES
 
@@ -81,11 +84,66 @@ def test_user_errors(table, flags, words, capsys):
     assert words in captured.err and not captured.out
 
 
-def test_the_command_keeps_a_private_cache(table, tmp_path):
+def test_another_method_keeps_a_private_cache(table, tmp_path):
     cache = tmp_path / "cache"
-    out = finish(start_python("-m", "jspca", "fit", table, env={"JSPCA_CACHE_DIR": str(cache)}))
-    assert "Loadings" in out
+    flags = "-m", "jspca", "fit", table, "--method", "weiszfeld"
+    assert "Loadings" in finish(start_python(*flags, env={"JSPCA_CACHE_DIR": str(cache)}))
     assert cache.stat().st_mode & 0o077 == 0 and any(cache.glob("jit_solve*"))
+
+
+def test_the_command_loads_neither_jax_nor_scikit_learn(table, tmp_path):
+    script = """if True:
+        import contextlib, sys
+        from jspca._cli.main import main
+        with contextlib.suppress(SystemExit):
+            main(["--help"])
+        assert main(sys.argv[1:]) == 0
+        print({"jax", "sklearn"} & set(sys.modules))
+    """
+    flags = "--plot", tmp_path / "fit.png", "--scores", tmp_path / "scores.csv", "--reweight"
+    assert finish(start_python("-c", script, "fit", table, *flags)).endswith("set()\n")
+
+
+def test_a_large_npy_file_is_streamed(tmp_path, capsys):
+    x = spiked(n=40_000, sd=[30] + [1] * 149)
+    x[7, 3], x[:, 5] = np.nan, np.nan
+    np.save(tmp_path / "x.npy", x)
+    flags = "--drop-incomplete", "--skip-rows", 2, "--exclude", "V3", "--max-memory", 0.03
+    tracemalloc.start()
+    result = _json(capsys, tmp_path / "x.npy", *flags)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    expected = jspca.fit(np.delete(np.delete(x, [1, 7], 0), [2, 5], 1))
+    assert peak < x.nbytes / 2 and result["columns"][:5] == ["V1", "V2", "V4", "V5", "V7"]
+    np.testing.assert_allclose(result["components"], expected.components, atol=1e-9)
+
+
+def test_scores_of_an_npy_file_keep_the_other_columns(tmp_path, monkeypatch):
+    monkeypatch.setattr("jspca._cli.fit._WRITTEN_ROWS", 16)
+    x = np.column_stack([np.arange(100, 140), X])
+    x[20, 1] = np.nan
+    np.save(tmp_path / "x.npy", x.astype(">f8"))
+    flags = ["--exclude", "1", "--drop-incomplete", "--scores", str(tmp_path / "scores.csv")]
+    assert main(["fit", str(tmp_path / "x.npy"), *flags]) == 0
+    written, kept = pd.read_csv(tmp_path / "scores.csv"), np.delete(x, 20, 0)
+    assert written["V1"].tolist() == kept[:, 0].tolist() == (written["row"] + 99).tolist()
+    np.testing.assert_allclose(written[["PC1"]], jspca.SpatialPCA().fit_transform(kept[:, 1:]))
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_slow_work_shows_its_stage_in_a_terminal_only(terminal, monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", screen)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    with progress.shown("starting"):
+        jspca.fit(spiked(n=50_000), 2)
+        for _ in range(1000 if terminal else 30):
+            if "flagging outliers" in screen.getvalue():
+                break
+            time.sleep(0.01)
+    assert ("jspca: flagging outliers" in screen.getvalue()) == terminal
+    assert screen.getvalue().endswith("\r") == terminal  # the line is cleared
 
 
 def test_the_command_offers_every_study():

@@ -1,5 +1,6 @@
 """Run by test_batch.py, in a process of its own: the device count is fixed at start-up."""
 
+import functools
 import re
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jspca
+from jspca._estimator.compiled import run_compiled
 
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_enable_x64", True)
@@ -26,4 +28,26 @@ for kind, p in ((AxisType.Auto, 3), (AxisType.Explicit, 30)):
     fits = jspca.solve_batch(jax.device_put(xs, split), weights=np.ones(40))
     assert len(fits.v.devices()) == 2
     assert max(jspca.residual(v, x) for v, x in zip(np.asarray(fits.v), xs, strict=True)) < 1e-9
+    # The whole procedure, on enough rows that the median starts from a sample.
+    x = rng.normal(size=(9002, p)) * np.where(np.arange(p) == 0, 20, 1)
+    rows = jax.device_put(x, split)
+    options = {"n_components": 2} if p == 30 else {"scale": "mad", "reweight": True}
+    compiled = jax.jit(functools.partial(jspca.fit, **options)).lower(rows).compile()
+    assert not re.search(r"\[(\d+,)*9002[,\]]", compiled.as_text().split("\n", 1)[1])
+    result, expected = compiled(rows), jspca.fit(x, **options)
+    np.testing.assert_allclose(result.components, expected.components, atol=1e-6)
+    np.testing.assert_array_equal(result.is_outlier, expected.is_outlier)
+
+# The estimator computes where its input lies, and moves no row to another device.
+x = rng.normal(size=(40, 3)) * [5, 1, 1]
+rows = jax.device_put(x.astype("float32"), jax.devices()[1])
+with jax.enable_x64(False), jax.transfer_guard_device_to_device("disallow"):
+    model = jspca.SpatialPCA().fit(rows)
+    scores, flags = model.transform(rows), model.outliers(rows)
+expected = jspca.SpatialPCA().fit(np.asarray(rows))
+assert isinstance(scores, np.ndarray) and isinstance(model.components_, np.ndarray)
+assert run_compiled._cache_size() > 0
+np.testing.assert_allclose(scores, expected.transform(np.asarray(rows)), atol=1e-7)
+np.testing.assert_allclose(model.inference_.covariance, expected.inference_.covariance, atol=1e-8)
+assert flags["is_outlier"].equals(expected.outliers(np.asarray(rows))["is_outlier"])
 print("ok")

@@ -1,16 +1,17 @@
 import jax
 import numpy as np
+import on_numpy
 import pytest
 from scipy import stats
 from support import plain_scores, spiked
 
 import jspca
 from jspca import Regime
-from jspca._core.inference import _chi_square_quantile
+from jspca._arrays.special import chi_square_quantile
 
 
 def _infer(x, **options):
-    return jspca.infer(x, jspca.solve(x, weights=options.get("weights")), **options)
+    return on_numpy.infer(x, on_numpy.solve(x, weights=options.get("weights")), **options)
 
 
 @jax.jit
@@ -43,7 +44,7 @@ def test_size_of_the_threshold_test():
 
 def test_sandwich_and_its_split():
     x = spiked() * [1, 1.5, 1] + 0.5
-    v = np.asarray(jspca.solve(x).v)
+    v = on_numpy.solve(x).v
     bread, scores = np.linalg.inv(jax.hessian(jspca.objective)(v, x)), plain_scores(v, x)
     covariance = bread @ scores.T @ scores @ bread / len(x) ** 2
     across = np.eye(3) - np.outer(v, v) / (v @ v)
@@ -57,6 +58,13 @@ def test_sandwich_and_its_split():
     np.testing.assert_allclose(
         result.scale_interval, stats.norm.interval(0.9, np.linalg.norm(v), error)
     )
+
+
+@pytest.mark.parametrize("lam", [1.2, 1.9, 4])
+def test_both_runtimes_agree(lam):
+    x = spiked(sd=(lam, 1, 1))
+    for compiled, plain in zip(jspca.infer(x, jspca.solve(x)), _infer(x), strict=True):
+        np.testing.assert_allclose(compiled, plain, rtol=1e-6, atol=1e-10)
 
 
 def test_weights_count_as_copies():
@@ -95,21 +103,25 @@ def test_degenerate_samples_give_no_nan():
         result = _infer(x)
         assert result.regime == regime
         assert not any(np.isnan(field).any() for field in result)
+        compiled = jspca.infer(x, on_numpy.solve(x))
+        assert compiled.regime == regime and not any(np.isnan(field).any() for field in compiled)
+        np.testing.assert_allclose(compiled.scale_interval, result.scale_interval, atol=1e-9)
     assert _infer(tied).cone_angle == pytest.approx(np.pi / 2)
     np.testing.assert_allclose(_infer(repeated).scale_interval, [10**0.5] * 2)
 
 
 def test_invalid_input_is_labelled():
-    result = _infer(spiked() * np.nan)
-    assert (result.regime, result.status) == (Regime.INVALID, jspca.Status.NONFINITE_INPUT)
+    x = spiked() * np.nan
+    for result in (_infer(x), jspca.infer(x, jspca.solve(x))):
+        assert (result.regime, result.status) == (Regime.INVALID, jspca.Status.NONFINITE_INPUT)
     with pytest.raises(ValueError, match="level"):
-        _infer(spiked(), level=95)
+        jspca.infer(x, jspca.solve(x), level=95)
 
 
 def test_chi_square_quantiles():
     level, df = np.meshgrid([0.05, 0.5, 0.95, 0.9999], [1, 1.7, 9, 900])
     np.testing.assert_allclose(
-        _chi_square_quantile(level, df), stats.chi2.ppf(level, df), rtol=1e-8
+        chi_square_quantile(jax.numpy.asarray(level), df), stats.chi2.ppf(level, df), rtol=1e-8
     )
 
 
@@ -118,6 +130,6 @@ def test_bootstrap_agrees_with_the_sandwich(weights):
     # The two largest loadings are nearly opposite, so the sign convention alone would flip.
     x = spiked(n=400) @ np.array([[1, -1, 0], [1, 1, 0], [0, 0, 2**0.5]])
     fits = jspca.bootstrap(jax.random.key(0), x, 500, weights=weights)
-    assert fits.converged.all() and (fits.direction @ jspca.solve(x).direction > 0.9).all()
+    assert fits.converged.all() and (fits.direction @ on_numpy.solve(x).direction > 0.9).all()
     expected = np.sqrt(np.diag(_infer(x, weights=weights).covariance))
     np.testing.assert_allclose(fits.v.std(axis=0), expected, rtol=0.2)

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import on_numpy
 import pytest
 from support import finish, spiked, start_python
 
@@ -17,7 +18,8 @@ def test_units_do_not_matter_in_float32(unit):
     x, scaled = X.astype("float32"), (X * unit).astype("float32")
     fit = jspca.solve(scaled)
     assert fit.converged
-    v = np.asarray(jspca.solve(x).v)
+    v = on_numpy.solve(x).v
+    np.testing.assert_allclose(on_numpy.solve(scaled).v / unit, v, atol=1e-4)
     np.testing.assert_allclose(fit.v / unit, v, atol=1e-4)
     np.testing.assert_allclose(
         jspca.spatial_median(scaled) / unit, jspca.spatial_median(x), atol=1e-4
@@ -36,20 +38,23 @@ def test_an_outliers_distance_does_not_matter(dtype, far, p):
     near, distant = x.copy(), x.copy()
     near[:5, :2], distant[:5, :2] = 1e9, far
     distant = distant.astype(dtype)
-    fit, expected = jspca.solve(distant), jspca.solve(near)
-    assert fit.converged
-    np.testing.assert_allclose(fit.v, expected.v, atol=1e-4 * expected.scale)
+    expected = on_numpy.solve(near)
+    for runtime in (on_numpy, jspca):
+        fit = runtime.solve(distant)
+        assert fit.converged
+        np.testing.assert_allclose(fit.v, expected.v, atol=1e-4 * expected.scale)
     assert jspca.objective(fit.v, distant) == pytest.approx(float(expected.objective), rel=1e-4)
     if p == 3:
         np.testing.assert_allclose(
-            jspca.spatial_median(distant), jspca.spatial_median(near), atol=1e-4
+            jspca.spatial_median(distant), on_numpy.spatial_median(near), atol=1e-4
         )
 
 
 @pytest.mark.parametrize("size", [1e-30, 3e38])
 def test_the_weights_size_does_not_matter(size):
-    fit = jspca.solve(X.astype("float32"), weights=np.full(len(X), size))
-    np.testing.assert_allclose(fit.v, jspca.solve(X).v, atol=1e-4)
+    for runtime in (on_numpy, jspca):
+        fit = runtime.solve(X.astype("float32"), weights=np.full(len(X), size))
+        np.testing.assert_allclose(fit.v, jspca.solve(X).v, atol=1e-4)
 
 
 def test_integers_and_half_precision_are_promoted():
@@ -143,12 +148,13 @@ def test_a_minimiser_on_a_data_point_meets_any_tolerance():
 
 
 def test_an_exact_tie_at_one_half_is_the_origin():
-    assert not jspca.solve([[3.0, 4.0], [-8.0, 6.0]]).identified
+    for runtime in (on_numpy, jspca):
+        assert not runtime.solve([[3.0, 4.0], [-8.0, 6.0]]).identified
 
 
 def test_import_is_light_and_changes_no_setting():
     script = (
-        "import sys, jax; before = dict(jax.config.values); import jspca;"
+        "import sys, jax; before = dict(jax.config.values); import jspca; jspca.solve;"
         "assert before == jax.config.values;"
         "heavy = {'sklearn', 'pandas', 'matplotlib', 'optax', 'scipy.special'};"
         "print(sorted(heavy & set(sys.modules)))"

@@ -1,23 +1,16 @@
 import jax
 import numpy as np
+import on_numpy
 import pytest
-from support import spiked
+from support import median_residual, spiked
 
 import jspca
-
-
-def _imbalance(centre, x):
-    """How far the pull of the other rows exceeds the share of rows at the centre."""
-    distances = np.linalg.norm(x - centre, axis=1)
-    apart = distances > 0
-    pull = ((x - centre)[apart] / distances[apart, None]).sum(axis=0)
-    return (np.linalg.norm(pull) - np.sum(~apart)) / len(x)
 
 
 @pytest.mark.parametrize("n", [5, 6])
 def test_one_column_is_the_median(n):
     x = spiked(n=n, sd=[1])
-    assert jspca.spatial_median(x)[0] == pytest.approx(np.median(x), abs=1e-15)
+    assert on_numpy.spatial_median(x)[0] == pytest.approx(np.median(x), abs=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -29,18 +22,20 @@ def test_one_column_is_the_median(n):
         ([[7, 7]] * 4, [7, 7]),
     ],
 )
-def test_closed_forms(rows, expected):
-    np.testing.assert_allclose(jspca.spatial_median(rows), expected, atol=1e-8)
+@pytest.mark.parametrize("runtime", [on_numpy, jspca])
+def test_closed_forms(rows, expected, runtime):
+    np.testing.assert_allclose(runtime.spatial_median(rows), expected, atol=1e-8)
 
 
 def test_optimal_on_grids_where_iterates_meet_rows():
     xs = np.random.default_rng(0).integers(-2, 3, (500, 9, 2)) * [1.0, 3.0]
     centres, statuses = jax.vmap(lambda x: jspca.spatial_median(x, return_status=True))(xs)
     assert not statuses.any()
-    assert max(_imbalance(c, x) for c, x in zip(np.asarray(centres), xs, strict=True)) < 1e-7
+    assert max(median_residual(c, x) for c, x in zip(np.asarray(centres), xs, strict=True)) < 1e-7
 
 
 def test_a_table_too_large_to_sort_with_periodic_outliers():
     x = spiked(n=30_000, sd=[3] + [1] * 19) + 1e4
     x[::3] = 1e15
-    assert _imbalance(np.asarray(jspca.spatial_median(x)), x) < 1e-9
+    assert median_residual(jspca.spatial_median(x), x) < 1e-9
+    assert median_residual(jspca.fit(x).center, x) < 1e-9

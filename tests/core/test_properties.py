@@ -2,10 +2,20 @@
 
 import jax
 import numpy as np
+import on_numpy
 import pytest
-from hypothesis import assume, given
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
-from support import distance, plain_objective, plain_scores, sample, sign_eigenpair, spiked
+from support import (
+    distance,
+    median_residual,
+    plain_objective,
+    plain_residual,
+    plain_scores,
+    sample,
+    sign_eigenpair,
+    spiked,
+)
 
 import jspca
 
@@ -59,12 +69,58 @@ def test_the_map_is_a_gradient_step(case):
     np.testing.assert_allclose(jspca.weiszfeld_map(v, x), expected, atol=1e-10)
 
 
-@given(cases(), st.floats(-20, 20))
+@st.composite
+def free_samples(draw):
+    """A sample of any shape and float type, whole-number weights, and a generator."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
+    n, p = draw(st.integers(1, 150)), draw(st.integers(1, 45))
+    x = rng.standard_t(draw(st.sampled_from([1, 3, 100])), (n, p))
+    x[:, 0] *= draw(st.floats(1, 8)) * p**0.5
+    x = np.round(x) if draw(st.booleans()) else x
+    weights = rng.integers(0, 4, n) + (np.arange(n) == 0)
+    return x.astype(draw(st.sampled_from(["float64", "float32"]))), weights, rng
+
+
+many = settings(max_examples=150)
+
+
+@many
+@given(free_samples())
+def test_any_sample_is_certified(case):
+    x, weights, _ = case
+    fit, floor = on_numpy.solve(x, weights), 4 * np.finfo(x.dtype).eps ** 0.5
+    assert fit.converged and fit.v.dtype == x.dtype
+    value, _ = sign_eigenpair(np.repeat(x, weights, axis=0).astype(float))
+    assert abs(value - 0.5) < 1e-5 or fit.identified == (value > 0.5)
+    assert not fit.identified or plain_residual(fit.v, x, weights, floor / 4) < floor
+    centre = on_numpy.spatial_median(x, weights)
+    assert centre.dtype == x.dtype and median_residual(centre, x, weights) < floor
+
+
+@many
+@given(free_samples(), st.floats(-20, 20))
 def test_rotation_scale_order_and_signs(case, exponent):
+    x, weights, rng = case
+    rotation = np.linalg.qr(rng.normal(size=(x.shape[1],) * 2))[0]
+    copies = np.repeat(x, weights, axis=0)
+    changed = rng.permutation(copies * rng.choice([-1, 1], (len(copies), 1))) @ rotation.T
+    fit, other = (
+        on_numpy.solve(x, weights),
+        on_numpy.solve((changed * 10**exponent).astype(x.dtype)),
+    )
+    # A minimiser need not be unique, but the minimum is.
+    v, size = rotation.T @ other.v / 10**exponent, float(max(fit.scale, np.abs(x).mean()))
+    values = [plain_objective(u, copies.astype(float)) for u in (v, fit.v.astype(float))]
+    allowed = (1e-8 if x.dtype == float else 1e-3) * size**2 + 1e-15 * (x.astype(float) ** 2).sum()
+    assert other.converged and abs(values[0] - values[1]) <= allowed
+
+
+@given(cases(), st.floats(-20, 20))
+def test_both_runtimes_agree_in_any_basis_and_units(case, exponent):
     x, _, rng = case
     rotation = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     changed = rng.permutation(x * rng.choice([-1, 1], (N, 1))) @ rotation.T * 10**exponent
-    assert distance(jspca.solve(changed).v / 10**exponent, rotation @ jspca.solve(x).v) < 1e-6
+    assert distance(jspca.solve(changed).v / 10**exponent, rotation @ on_numpy.solve(x).v) < 1e-6
 
 
 @given(continuous)

@@ -2,18 +2,27 @@
 
 import jax
 import numpy as np
+import on_numpy
 import pytest
 from support import SAMPLES, distance, plain_objective, sign_eigenpair
 
 import jspca
 
 
+def _on_jax(x):
+    """Rows of weight zero let the samples of each width share one compiled program."""
+    with jax.numpy_dtype_promotion("strict"):
+        if len(x) <= 2:
+            return jspca.solve(x)
+        return jspca.solve(np.pad(x, ((0, 66 - len(x)), (0, 0))), weights=np.arange(66) < len(x))
+
+
+@pytest.mark.parametrize("solve", [on_numpy.solve, _on_jax], ids=["numpy", "jax"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("case", SAMPLES, ids=lambda case: case["name"])
-def test_reference_sample(case, dtype):
+def test_reference_sample(case, dtype, solve):
     x = np.array(case["x"], float)
-    with jax.numpy_dtype_promotion("strict"):
-        fit = jspca.solve(x.astype(dtype))
+    fit = solve(x.astype(dtype))
     assert fit.converged
     assert fit.v.dtype == dtype
     assert fit.identified == case["identified"]
@@ -74,12 +83,20 @@ def test_random_hard_samples_are_certified(kind, dtype):
     residuals = jax.vmap(jspca.residual)(fits.v, xs)
     assert residuals.max() < 4 * np.finfo(dtype).eps ** 0.5
 
+    host = on_numpy.solve_batch(xs[:30])
+    assert host.converged.all() and host.v.dtype == dtype
+    np.testing.assert_array_equal(host.identified[clear[:30]], fits.identified[:30][clear[:30]])
+    residuals = jax.vmap(jspca.residual)(
+        np.resize(host.v, fits.v.shape), np.resize(xs[:30], xs.shape)
+    )
+    assert residuals.max() < 4 * np.finfo(dtype).eps ** 0.5
+
 
 @pytest.mark.parametrize("p", [3, 12, 40])
-def test_direction_below_the_threshold_is_the_leading_eigenvector(p):
+def test_direction_below_the_threshold_is_the_leading_eigenvector(p, passes_only):
     xs = np.random.default_rng(p).normal(size=(100, 80, p))
     xs = np.concatenate([xs, xs * np.where(np.arange(p) == 0, -1, 1)], axis=1)  # a symmetry
-    fits = jspca.solve_batch(xs)
+    fits = on_numpy.solve_batch(xs)
     assert fits.converged.all()
     assert not fits.identified.any()
     assert (
@@ -88,7 +105,20 @@ def test_direction_below_the_threshold_is_the_leading_eigenvector(p):
     )
 
 
-def test_unequal_tail_variances_stay_fast():
+def test_unequal_tail_variances_stay_fast(passes_only):
     xs = np.random.default_rng(0).normal(size=(100, 160, 12)) * 0.55 ** np.arange(12)
-    fits = jspca.solve_batch(xs, tol=1e-6)
+    fits = on_numpy.solve_batch(xs, tol=1e-6)
     assert fits.converged.all() and fits.n_iter.mean() < 8
+
+
+@pytest.mark.parametrize("case", SAMPLES, ids=lambda case: case["name"])
+def test_the_procedure_on_a_streamed_reference_sample(case, monkeypatch):
+    monkeypatch.setattr("jspca._arrays.matrices.choose._COPIED", 0)
+    x = np.array(case["x"], float)
+    fit = jspca.fit(x, center=None)
+    assert fit.status == 0 and fit.identified[0] == case["identified"]
+    v = fit.scales[0] * fit.components[0]
+    if case["v"] is None:
+        assert plain_objective(v, x) == pytest.approx(case["objective"], rel=1e-10)
+    else:
+        assert np.linalg.norm(v - case["v"]) <= 1e-6 * np.linalg.norm(case["v"])

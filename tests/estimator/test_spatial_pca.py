@@ -2,6 +2,7 @@ import pickle
 
 import jax
 import numpy as np
+import on_numpy
 import pandas as pd
 import polars as pl
 import pytest
@@ -12,7 +13,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import check_estimator
 from support import distance, sign_eigenpair, spiked
 
-import jspca
 from jspca import SpatialPCA
 
 X = spiked(n=100, sd=(9, 3, 1)) + np.array([5, -2, 0])
@@ -30,13 +30,13 @@ def test_check_estimator():
 def test_deflation_matches_the_core_in_float64_whatever_the_setting():
     with jax.enable_x64(False):
         model = SpatialPCA(2).fit(X)
-    rest = X - np.asarray(jspca.spatial_median(X))
+    rest = X - np.asarray(on_numpy.spatial_median(X))
     for k in range(2):
-        fit = jspca.solve(rest)
+        fit = on_numpy.solve(rest)
         np.testing.assert_allclose(model.components_[k] * model.scales_[k], fit.v, atol=1e-7)
         assert model.sign_eigenvalues_[k] == pytest.approx(sign_eigenpair(rest)[0])
         if k == 0:
-            expected = jspca.infer(rest, fit).covariance
+            expected = on_numpy.infer(rest, fit).covariance
             np.testing.assert_allclose(model.inference_.covariance, expected, atol=1e-7)
         rest = rest - np.outer(rest @ fit.direction, fit.direction)
     spreads = stats.median_abs_deviation(model.transform(X), scale="normal")
@@ -173,8 +173,7 @@ def test_only_a_failure_to_converge_warns():
         SpatialPCA(max_iter=1).fit(X)
 
 
-def test_many_sizes_share_one_compilation(caplog):
-    SpatialPCA().fit(X)
+def test_new_sizes_compile_nothing(caplog):
     with jax.log_compiles():
         for n in range(40, 250, 30):
             SpatialPCA().fit(spiked(n=n))

@@ -4,7 +4,7 @@ from support import spiked
 
 import jspca
 from jspca._cli.main import main
-from jspca._paper import formulas
+from jspca._paper import hessian
 
 
 def test_weighted_data_passes():
@@ -26,12 +26,12 @@ def test_cauchy_data_agrees_with_quadrature():
 
 @pytest.mark.parametrize("term", range(4))
 def test_a_wrong_term_of_m_fails(term, monkeypatch, tmp_path, capsys):
-    right = formulas.hessian_terms
+    right = hessian.hessian_terms
 
     def wrong(*arguments):
         return tuple(m * (1 + 1e-6 * (k == term)) for k, m in enumerate(right(*arguments)))
 
-    monkeypatch.setattr(formulas, "hessian_terms", wrong)
+    monkeypatch.setattr(hessian, "hessian_terms", wrong)
     np.save(tmp_path / "x.npy", spiked(sd=(1, 1, 1)))
     assert main(["verify", str(tmp_path / "x.npy")]) == 1
     failed = [line for line in capsys.readouterr().out.splitlines() if line.endswith("False")]

@@ -89,8 +89,8 @@ NAMELESS = {
 @pytest.mark.parametrize("form", FORMS | NAMELESS)
 def test_every_form_reads_as_the_clean_one(read, form):
     table = read((FORMS | NAMELESS)[form])
-    assert table.values.to_numpy().tolist() == VALUES
-    assert form in NAMELESS or list(table.values) == NAMES
+    assert table.values.read().tolist() == VALUES
+    assert form in NAMELESS or table.columns == NAMES
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_errors_name_the_place(read, content, words):
     ],
 )
 def test_options_settle_what_a_file_cannot(read, content, options, expected):
-    assert read(content, **options).values.to_numpy().tolist() == expected
+    assert read(content, **options).values.read().tolist() == expected
 
 
 def test_incomplete_rows_are_counted(read):

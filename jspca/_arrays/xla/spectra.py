@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jspca._arrays.numerics import dot, inner, normalise, where
-
 
 def _plain(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
@@ -35,15 +33,3 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 eigh.defjvp(lambda primals, tangents: jax.jvp(_plain, primals, tangents))
-
-
-def leading_axis(rows: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Return the leading eigenpair of mean(xx′), through the smaller of the two Gram matrices."""
-    n, p = rows.shape
-    rows = rows if weights is None else rows * jnp.sqrt(weights)[:, None]
-    if p <= n:
-        values, vectors = eigh(dot(rows.T, rows) / n)
-        return values[-1], vectors[:, -1]
-    values, vectors = eigh(dot(rows, rows.T) / n)
-    axis = normalise(dot(vectors[:, -1], rows))
-    return values[-1], where(inner(axis, axis) > 0, axis, p**-0.5)

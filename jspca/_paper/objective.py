@@ -1,4 +1,4 @@
-"""The objective and its derivatives, written directly and differentiable everywhere.
+"""The objective f, its gradient and the certificate, written directly and differentiably.
 
 Below, r = ‖x‖², t = ‖v‖², a = x·v and D = ‖x − v‖‖x + v‖. Each row is first rescaled, with
 its own copy of v, so that nothing overflows however far away it lies. These functions take
@@ -12,31 +12,15 @@ from jax import Array
 
 from jspca._arrays.numerics import (
     dot,
-    epsilon,
     inner,
     magnitude,
-    normalise,
     ratio,
     root,
-    weighted_gram,
+    touching_radius,
     weighted_mean,
     where,
+    wide_radius,
 )
-
-
-def touching_radius(x: Array) -> float:
-    """Return the relative distance within which a row equals ±v, up to rounding."""
-    return (8 + x.shape[-1] ** 0.5) * epsilon(x)
-
-
-def wide_radius(x: Array) -> float:
-    """Return the relative distance within which rounding can blur a row's gradient."""
-    return epsilon(x) ** 0.5
-
-
-def contact_radius(x: Array, wide: Array) -> Array:
-    """Choose between those two radii."""
-    return where(wide, jnp.asarray(wide_radius(x), x.dtype), touching_radius(x))
 
 
 class Pairs(NamedTuple):
@@ -78,7 +62,7 @@ def objective_in(unit: Array, v: Array, x: Array, weights: Array | None) -> Arra
 
 
 def objective(v: Array, x: Array, weights: Array | None) -> Array:
-    """Return f(v)."""
+    """Return f(v) = mean(‖x − v‖‖x + v‖ − ‖x‖²)."""
     unit = size_of(v)
     return objective_in(unit, v, x, weights) * unit * unit
 
@@ -124,34 +108,3 @@ def residual(v: Array, x: Array, weights: Array | None) -> Array:
         return jnp.maximum(ratio(root(inner(gradient, gradient)), length) - share, 0) + cost * share
 
     return jnp.minimum(bound(touching_radius(x), 0), bound(wide_radius(x), 2 * wide_radius(x)))
-
-
-def hessian_terms(v: Array, x: Array, weights: Array | None) -> tuple[Array, Array, Array, Array]:
-    """Return M₁ to M₄ as in the proof of the paper's Theorem 8, with no autodiff.
-
-    Rows that touch ±v, where f has a kink, are left out.
-    """
-    pairs = pair_up(v, x)
-    smooth = (~pairs.touching(touching_radius(x))).astype(x.dtype)
-    weights = smooth if weights is None else smooth * weights
-    imbalance = where(pairs.plus == pairs.minus, 1, ratio(pairs.plus, pairs.minus))
-    inverse = ratio(1, imbalance)
-    towards = (pairs.v - pairs.x) * ratio(1, pairs.minus)[:, None]
-    away = (pairs.v + pairs.x) * ratio(1, pairs.plus)[:, None]
-    return (
-        weighted_mean(imbalance + inverse, weights) * jnp.eye(len(v), dtype=x.dtype),
-        weighted_gram(towards, weights * imbalance),
-        weighted_gram(away, weights * inverse),
-        dot(away.T * weights, towards) / len(x),
-    )
-
-
-def hessian(v: Array, x: Array, weights: Array | None) -> Array:
-    """Return M = M₁ − M₂ − M₃ + M₄ + M₄′."""
-    m1, m2, m3, m4 = hessian_terms(v, x, weights)
-    return m1 - m2 - m3 + m4 + m4.T
-
-
-def sign_covariance(x: Array, weights: Array | None) -> Array:
-    """Return S = mean(xx′/r), to which zero rows add nothing."""
-    return weighted_gram(normalise(x), weights)

@@ -1,0 +1,89 @@
+"""Time this checkout against another, in turns. Usage: python benchmarks/against.py FOLDER [WORD]
+
+FOLDER is another checkout of jspca. Each is loaded in a worker of its own, which stays idle while
+the other is timed. WORD chooses the jobs whose name holds it.
+"""
+
+import functools
+import multiprocessing
+import sys
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from baseline import CASES, describe_machine, draw, seconds
+
+ROUNDS = 9
+
+
+def jobs() -> dict[str, Callable[[Any], Callable[[], Any]]]:
+    """Return, by name, functions that take the package and set up a call."""
+
+    def batch(case: Any, dtype: str, jspca: Any, **options: Any) -> Callable[[], Any]:
+        xs = jnp.asarray(draw(*case), dtype)
+        return lambda: jspca.solve_batch(xs, **options)
+
+    def medians(case: Any, jspca: Any) -> Callable[[], Any]:
+        return functools.partial(jax.jit(jax.vmap(jspca.spatial_median)), jnp.asarray(draw(*case)))
+
+    def estimator(shape: tuple[int, int], jspca: Any) -> Callable[[], Any]:
+        x = draw(shape, 10, 3)
+        return lambda: jspca.SpatialPCA().fit(x).components_
+
+    found: dict[str, Any] = {}
+    for case in CASES:
+        name = f"solve_batch {case[0]}, lambda = {case[1]}"
+        found[f"{name}, float64"] = functools.partial(batch, case, "float64", tol=1e-6)
+        found[f"{name}, float32"] = functools.partial(batch, case, "float32")
+    for case in (CASES[0], CASES[2]):
+        found[f"spatial_median {case[0]}"] = functools.partial(medians, case)
+        found[f"Algorithm 1 {case[0]}"] = functools.partial(
+            batch, case, "float64", method="weiszfeld"
+        )
+    for shape in ((20, 3), (150, 4), (500, 10), (218, 18)):
+        found[f"SpatialPCA {shape}"] = functools.partial(estimator, shape)
+    return found
+
+
+@functools.lru_cache(maxsize=1)
+def set_up(folder: str, name: str) -> Callable[[], Any]:
+    """Load a checkout in this worker, and set up one job."""
+    sys.path.insert(0, folder)
+    import jspca
+
+    assert Path(jspca.__file__).is_relative_to(folder)
+    jax.config.update("jax_enable_x64", True)
+    return jobs()[name](jspca)
+
+
+def time_job(folder: str, name: str, repeats: int) -> float:
+    """Return a job's median time."""
+    return seconds(set_up(folder, name), repeats)
+
+
+def main(other: str, word: str = "") -> None:
+    """Print each job's first and later times in both checkouts."""
+    describe_machine()
+    folders = [str(Path(__file__).resolve().parents[1]), str(Path(other).resolve())]
+    workers = [ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for _ in folders]
+
+    def both(name: str, repeats: int) -> list[float]:
+        pairs = zip(workers, folders, strict=True)
+        return [worker.submit(time_job, folder, name, repeats).result() for worker, folder in pairs]
+
+    for name in filter(lambda name: word in name, jobs()):
+        first, repeats = both(name, 1), int(np.clip(0.2 / max(both(name, 1)), 1, 15))
+        here, there = np.median([both(name, repeats) for _ in range(ROUNDS)], axis=0)
+        print(
+            f"{name:54} {here * 1e3:7.1f} ms here, {there * 1e3:7.1f} there ({here / there:.2f}x); "
+            f"first call {first[0]:.2f} s, {first[1]:.2f} s",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,91 @@
+"""`SpatialPCA` against scikit-learn's PCA, both with default options, on large tables.
+
+Usage: python benchmarks/estimator.py [WORD]    (only the cases whose name holds WORD)
+"""
+
+import sys
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.decomposition import PCA
+
+import jspca
+
+ROUNDS = 3
+# The leading standard deviations; the others are 1. After one spike, components 2 to 5 are noise.
+SPECTRA = {"five spikes": [50, 15, 10, 7, 5], "one spike": [30]}
+
+
+def draw(n: int, p: int, spectrum: str) -> np.ndarray:
+    """Draw multivariate t₃ rows, off the origin."""
+    rng, leading = np.random.default_rng(0), SPECTRA[spectrum]
+    x = rng.standard_normal((n, p))
+    x[:, : len(leading)] *= leading
+    x /= np.sqrt(rng.chisquare(3, (n, 1)) / 3)
+    x += 5
+    return x
+
+
+def seconds(call: Callable[[], Any]) -> float:
+    """Time one call."""
+    start = time.perf_counter()
+    call()
+    return time.perf_counter() - start
+
+
+def compare(name: str, x: Any, k: int) -> None:
+    """Time both in turn, then trace the arrays that one fit allocates."""
+    model = jspca.SpatialPCA(k)
+    calls = lambda: PCA(k).fit(x), lambda: model.fit(x)
+    pca, ours = np.median([[seconds(call) for call in calls] for _ in range(ROUNDS)], axis=0)
+    assert model.converged_.all()
+    tracemalloc.start()
+    model.fit(x)
+    extra = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    size = x.data.nbytes + x.indices.nbytes if sparse.issparse(x) else x.nbytes
+    print(
+        f"{name:46} PCA {pca:5.2f} s, SpatialPCA {ours:5.2f} s ({ours / pca:4.1f}x), "
+        f"extra memory {extra / size:.2f}x the data",
+        flush=True,
+    )
+
+
+def mapped(folder: str, x: np.ndarray) -> np.ndarray:
+    """Save an array, and map it read-only."""
+    np.save(Path(folder, "x.npy"), x)
+    return np.load(Path(folder, "x.npy"), mmap_mode="r")
+
+
+def counts(n: int, p: int) -> Any:
+    """Draw word counts: 50 words a row, from Zipf's law."""
+    rng, chances = np.random.default_rng(0), 1 / np.arange(1, p + 1)
+    words = rng.choice(p, 50 * n, p=chances / chances.sum())
+    return sparse.csr_array((np.ones(len(words)), (np.arange(len(words)) // 50, words)), (n, p))
+
+
+def main(word: str = "") -> None:
+    """Run the chosen cases."""
+    with tempfile.TemporaryDirectory() as folder:
+        cases: dict[str, tuple[Callable[[], Any], int]] = {
+            f"{n} x {p}, k = {k}, {spectrum}": (lambda a=(n, p, spectrum): draw(*a), k)
+            for n, p, k in ((10**5, 100, 1), (10**6, 100, 1), (10**6, 100, 5), (2000, 5000, 5))
+            for spectrum in SPECTRA
+        }
+        tall = lambda: draw(10**6, 100, "five spikes")  # noqa: E731
+        cases["1000000 x 100, k = 1, memory map"] = lambda: mapped(folder, tall()), 1
+        cases["1000000 x 100, k = 1, float32"] = lambda: tall().astype("float32"), 1
+        cases["100000 x 50000, k = 5, sparse"] = lambda: counts(10**5, 50_000), 5
+        for name, (make, k) in cases.items():
+            if word in name:
+                compare(name, make(), k)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

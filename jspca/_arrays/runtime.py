@@ -1,0 +1,65 @@
+"""The two runtimes. Code computes in the library of its input: NumPy, or JAX.
+
+Nothing here imports JAX. If the caller has not, no JAX array can exist.
+"""
+
+import sys
+from collections.abc import Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+
+Array: TypeAlias = Any  # of either library
+T = TypeVar("T")
+
+# Small fits make thousands of calls, and these types need no further look.
+_HOST = frozenset(
+    {np.ndarray, np.float64, np.float32, np.int32, np.int64, np.bool_, float, int, bool, type(None)}
+)
+
+
+def namespace(*values: Any) -> Any:
+    """Return `jax.numpy` if any value is a JAX array, and otherwise `numpy`."""
+    for value in values:
+        if type(value) not in _HOST:
+            jax = sys.modules.get("jax")
+            if isinstance(value, getattr(jax, "Array", ())):
+                return sys.modules["jax.numpy"]
+    return np
+
+
+def _leaves(tree: Any) -> Iterator[Any]:
+    if isinstance(tree, tuple | list):
+        for branch in tree:
+            yield from _leaves(branch)
+    else:
+        yield tree
+
+
+def namespace_of(*trees: Any) -> Any:
+    """Return the namespace of the leaves of some nested tuples or lists."""
+    return namespace(*_leaves(trees)) if "jax" in sys.modules else np
+
+
+def is_jax(*trees: Any) -> bool:
+    """Say whether any such leaf is a JAX array."""
+    return namespace_of(trees) is not np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Say whether any leaf is being traced by `jit`, `vmap` or `grad`."""
+    tracer = getattr(getattr(sys.modules.get("jax"), "core", None), "Tracer", None)
+    return tracer is not None and any(isinstance(leaf, tracer) for leaf in _leaves(trees))
+
+
+def frozen(tree: T) -> T:
+    """Make arrays constants to autodiff."""
+    return sys.modules["jax"].lax.stop_gradient(tree) if is_jax(tree) else tree
+
+
+def quietly() -> np.errstate:
+    """Let NumPy overflow and divide by zero in silence, as JAX does.
+
+    The code masks such values itself, and reports what matters as a status.
+    """
+    return np.errstate(all="ignore")

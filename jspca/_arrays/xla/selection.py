@@ -1,0 +1,45 @@
+"""Order statistics by counting. XLA's sort is slow on a CPU, and gathers sharded rows."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jspca._arrays.numerics import where
+from jspca._arrays.xla.control import varying_like
+
+
+def _ordered_bits(values: Array) -> Array:
+    """Map floats to unsigned integers in the same order."""
+    width = 8 * values.dtype.itemsize
+    bits = lax.bitcast_convert_type(values, f"uint{width}")
+    sign = np.asarray(1 << (width - 1), bits.dtype)
+    return jnp.where(bits >= sign, ~bits, bits | sign)
+
+
+def by_bisection(
+    values: Array, weights: Array | None, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """Return the first values, along the last axis, whose cumulative weight is ≥ low and > high.
+
+    The first is found a bit at a time. Each moves with the entries that equal it.
+    """
+    keys = _ordered_bits(lax.stop_gradient(values))
+    counted = jnp.ones_like(values) if weights is None else lax.stop_gradient(weights)
+
+    def weight_of(marked: Array) -> Array:
+        return jnp.sum(where(marked, counted, 0), axis=-1)
+
+    def settle(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        known, bit = state
+        trial = known | bit
+        return jnp.where(weight_of(keys < trial[..., None]) < low, trial, known), bit >> 1
+
+    width = 8 * keys.dtype.itemsize
+    start = (
+        jnp.zeros(keys.shape[:-1], keys.dtype),
+        jnp.asarray(np.array(1 << (width - 1), keys.dtype)),
+    )
+    key = lax.fori_loop(0, width, settle, varying_like(start, (keys, counted)))[0][..., None]
+    first = jnp.max(where((keys == key) & (counted > 0), values, -jnp.inf), axis=-1)
+    following = jnp.min(where((keys > key) & (counted > 0), values, jnp.inf), axis=-1)
+    return first, where(weight_of(keys <= key) > high, first, following)

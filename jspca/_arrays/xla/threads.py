@@ -1,0 +1,40 @@
+"""Use every CPU core. XLA runs one loop on one core, but calls from several threads overlap."""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from jspca._arrays.threads import cpu_count
+
+T = TypeVar("T")
+
+_NAME = "jspca-core"
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(cpu_count(), thread_name_prefix=_NAME)
+
+
+if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """Map a function over items, the first on this thread and the others beside it."""
+    x64 = jax.enable_x64.value  # the setting is local to a thread
+
+    def call(item: Any) -> T:
+        with jax.enable_x64(x64):
+            return jax.block_until_ready(function(item))
+
+    first, *others = items
+    if threading.current_thread().name.startswith(_NAME):  # waiting for its own pool could hang
+        return [call(item) for item in (first, *others)]
+    pending = _pool().map(call, others)
+    return [call(first), *pending]

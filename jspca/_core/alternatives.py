@@ -1,0 +1,141 @@
+"""The two methods that check the default one: the paper's Algorithm 1, and optax's L-BFGS."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jspca._arrays.control import iterate, select
+from jspca._arrays.numerics import epsilon, inner, norm, normalise, ratio, resolved, where
+from jspca._arrays.quantiles import median
+from jspca._arrays.status import Status
+from jspca._paper.algorithm import algorithm_one, pca_direction
+from jspca._paper.objective import objective, objective_in, residual
+from jspca._solver import polar
+from jspca._solver.accelerated import choose_start, or_origin
+from jspca._solver.eigenvector import Eigenpair, exceeds_half, sign_eigenpair
+from jspca._solver.ray import lengths_along
+from jspca._solver.rows import Rows
+from jspca._solver.stopping import Outcome, Stopping, verdict
+
+_PATIENCE = 10
+
+
+def _certify(rows: Rows, v: Array, tol: Array) -> tuple[Array, Array]:
+    """Return a non-zero v and its residual, or the nearest row and its own if that meets `tol`.
+
+    Plain iterations approach a minimiser on a data point without ever landing on it.
+    """
+    yes = jnp.array(True)
+    row = polar.nearest_row(rows, polar.probe(rows, tol, polar.to_point(rows, v), yes, ~yes))
+    at_v, at_row = lax.map(
+        lambda u: residual(u, rows.matrix.dense(), rows.weights), jnp.stack([v, row])
+    )
+    return select(at_row <= tol, (row, at_row), (v, resolved(at_v)))
+
+
+def weiszfeld(rows: Rows, init: Array | None, stopping: Stopping, capacity: int | None) -> Outcome:
+    """Run Algorithm 1 with `stopping.tol` as its Δ, and judge its answer.
+
+    The printed rule depends on the data's units. When Δ is left to the library, the start's
+    length and Δ are therefore measured in the non-zero rows' median length, and not in 1,
+    and the fit ends on the nearest data point if that is optimal.
+    """
+    x, weights = rows.matrix.dense(), rows.weights
+    rough = jnp.asarray(epsilon(x) ** 0.5, x.dtype)
+    typical = median(rows.lengths, rows.non_zero()) * rows.unit
+    unit = where(stopping.automatic & jnp.isfinite(typical), typical, 1)
+    start = unit * pca_direction(x, weights) if init is None else init
+    room = None if capacity is None else jnp.full((capacity, len(start)), jnp.nan, x.dtype)
+    v, last = algorithm_one(x, weights, start, stopping.tol, unit, stopping.max_iter, room)
+
+    identified = jnp.any(v != 0)
+    v, certificate = _certify(rows, v, where(stopping.automatic & identified, rough, -1))
+    pair = sign_eigenpair(rows, rough, where(stopping.max_iter < 0, jnp.int32(0), 1000))
+    direction = normalise(where(identified, v, where(jnp.any(last.v != 0), last.v, pair.vector)))
+    false_origin = ~identified & exceeds_half(pair.value)
+    at_origin = where(false_origin, 2 * pair.value - 1, _eigenvector_residual(rows, direction))
+    stalled = stopping.automatic & identified & (certificate > rough**0.5)
+    status = jnp.select(
+        [last.err > stopping.tol, false_origin, stalled],
+        [jnp.int32(s) for s in (Status.MAX_ITER, Status.FALSE_ORIGIN, Status.STALLED)],
+        jnp.int32(Status.CONVERGED),
+    )
+    certificate = where(identified, certificate, at_origin)
+    return Outcome(
+        v, direction, objective(v, x, weights), certificate, last.n_iter, status, last.path
+    )
+
+
+def _eigenvector_residual(rows: Rows, direction: Array) -> Array:
+    image = rows.sign_image(direction)
+    quotient = inner(image, direction)
+    return ratio(norm(image - quotient * direction), quotient)
+
+
+class _State(NamedTuple):
+    y: Array
+    optimiser: Any
+    best: Array
+    residual: Array
+    value: Array
+    idle_steps: Array
+    n_iter: Array
+
+
+def lbfgs(
+    rows: Rows, pair: Eigenpair, init: Array | None, stopping: Stopping, capacity: int | None
+) -> Outcome:
+    """Minimise f with optax, in units where the minimiser's length is about one."""
+    import optax  # deferred, since only this method needs it
+
+    x, weights = rows.matrix.dense(), rows.weights
+    identified = exceeds_half(pair.value)
+    length = where(identified, lengths_along(rows, pair.vector, jnp.zeros(1, x.dtype))[0], 1)
+    start = choose_start(rows, polar.join(length, pair.vector), init)
+    unit = length * rows.unit
+
+    def value(y: Array) -> Array:
+        return objective_in(unit, y * unit, x, weights)
+
+    def certify(y: Array) -> tuple[Array, Array]:
+        return _certify(rows, y * unit, stopping.tol)
+
+    def running(state: _State) -> Array:
+        unfinished = (state.residual > stopping.tol) & (state.idle_steps < _PATIENCE)
+        return identified & unfinished & (state.n_iter < stopping.max_iter)
+
+    def step(state: _State) -> _State:
+        level, gradient = jax.value_and_grad(value)(state.y)
+        update, inner_state = optimiser.update(
+            gradient, state.optimiser, state.y, value=level, grad=gradient, value_fn=value
+        )
+        y = state.y + update
+        v, certificate = certify(y)
+        better = certificate < state.residual
+        return _State(
+            y,
+            inner_state,
+            *select(better, (v, certificate), (state.best, state.residual)),
+            jnp.minimum(level, state.value),
+            where(better | (level < state.value), 0, state.idle_steps + 1),
+            state.n_iter + 1,
+        )
+
+    optimiser = optax.lbfgs()
+    y = start[1:] * (start[0] / length)
+    state = _State(y, optimiser.init(y), *certify(y), value(y), jnp.int32(0), jnp.int32(0))
+    # optax's line search mixes dtypes, and its products take the default precision.
+    with jax.numpy_dtype_promotion("standard"), jax.default_matmul_precision("highest"):
+        state, path = iterate(running, step, state, lambda s: (s.n_iter, s.y * unit), capacity)
+    fit = Outcome(
+        v=state.best,
+        direction=normalise(state.best),
+        objective=objective(state.best, x, weights),
+        residual=state.residual,
+        n_iter=state.n_iter,
+        status=verdict(state.residual, state.n_iter, stopping),
+        path=path,
+    )
+    return or_origin(fit, pair, stopping)

@@ -1,0 +1,59 @@
+"""Inference as a JAX function."""
+
+import jax
+from jax import Array
+
+from jspca._arrays.inputs import Input, as_shaped, as_weights, check_level
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.xla.sharding import with_automatic_axes
+from jspca._arrays.xla.transfer import as_data
+from jspca._core.inference import Inference, uncertainty
+from jspca._core.solution import Solution
+
+
+@jax.jit
+def _compiled(x: Array, weights: Array | None, solution: Solution, level: Array) -> Inference:
+    return with_automatic_axes(uncertainty, x)(Dense(x), weights, solution, level)
+
+
+def infer(
+    x: Input, solution: Solution, *, weights: Input | None = None, level: float = 0.95
+) -> Inference:
+    """Give a fit its standard errors, confidence sets and a test of identifiability.
+
+    Works under `jit` and `vmap`, and in the smooth regime has first derivatives. It forms p × p
+    matrices, and needs n well above p.
+
+    Parameters
+    ----------
+    x : (n, p)
+        The data that was fitted.
+    solution : Solution
+        From `solve(x, weights=weights)`.
+    weights : (n,), optional
+        Counts of copies: their sum is taken as the sample size.
+    level : float
+        The confidence level of the interval and of the cone.
+
+    Returns
+    -------
+    Inference
+        See `Regime` for p = 1, data points and fits below the threshold.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=(500, 3)) * [4, 1, 1]
+    >>> low, high = jspca.infer(x, jspca.solve(x)).scale_interval
+    >>> bool(low < jspca.theory.population(4, 3).psi < high)
+    True
+    """
+    x = as_data(x)
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be the result of solve, not {type(solution).__name__}")
+    check_level(level)
+    solution = solution._replace(
+        v=as_shaped(solution.v, "solution.v", x, x.shape[1:]),
+        direction=as_shaped(solution.direction, "solution.direction", x, x.shape[1:]),
+        scale=as_shaped(solution.scale, "solution.scale", x, ()),
+    )
+    return _compiled(x, as_weights(weights, x), solution, as_shaped(level, "level", x, ()))

@@ -1,0 +1,65 @@
+"""Run a method on a matrix of either runtime, and make its answer a `Solution`."""
+
+import numpy as np
+
+from jspca._arrays.inputs import input_status, mean_one
+from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.numerics import inner, orientation, where
+from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.status import Status
+from jspca._core.solution import Solution
+from jspca._solver.accelerated import accelerated
+from jspca._solver.eigenvector import Eigenpair, sign_eigenpair
+from jspca._solver.rows import prepare
+from jspca._solver.stopping import Outcome, Stopping
+
+
+def _finish(outcome: Outcome, fault: Array) -> Solution:
+    """Fix the sign, and mask the numbers if the input was invalid."""
+    valid, sign = fault == 0, orientation(outcome.direction)
+    mask = where(valid, namespace(sign).ones_like(sign), np.nan)
+    identified = valid & (outcome.v != 0).any()
+    status = where(valid, outcome.status, fault)
+    return Solution(
+        v=where(identified, outcome.v * sign, 0) * mask,
+        direction=outcome.direction * sign * mask,
+        scale=inner(outcome.v, outcome.direction) * mask,
+        identified=identified,
+        objective=outcome.objective * mask,
+        residual=outcome.residual * mask,
+        n_iter=outcome.n_iter,
+        status=status,
+        converged=status == int(Status.CONVERGED),
+    )
+
+
+def run_method(
+    method: str,
+    matrix: Matrix,
+    weights: Array | None,
+    init: Array | None,
+    stopping: Stopping,
+    capacity: int | None = None,
+    pair: Eigenpair | None = None,
+) -> tuple[Solution, Array | None]:
+    """Fit checked input. Only the default method runs on NumPy.
+
+    With a `capacity`, also return that many iterates. `pair` is the sign eigenpair, if known.
+    """
+    rows = prepare(matrix, mean_one(weights))
+    fault = input_status(weights, where(rows.finite, 0 * rows.unit, np.nan), init)
+    stopping = stopping.unless(fault)
+
+    def eigenpair() -> Eigenpair:
+        return sign_eigenpair(rows, stopping.tol, stopping.max_iter) if pair is None else pair
+
+    if method == "accelerated":
+        outcome = accelerated(rows, eigenpair(), init, stopping, capacity)
+    else:
+        from jspca._core import alternatives  # deferred, since it loads JAX
+
+        if method == "lbfgs":
+            outcome = alternatives.lbfgs(rows, eigenpair(), init, stopping, capacity)
+        else:
+            outcome = alternatives.weiszfeld(rows, init, stopping, capacity)
+    return _finish(outcome, fault), outcome.path

@@ -1,0 +1,23 @@
+"""The procedure as one JAX program."""
+
+import functools
+
+import jax
+
+from jspca._arrays.xla.sharding import with_automatic_axes
+from jspca._estimator.procedure import Analysis, Given, Plan, run
+
+_PER_ROW = ("support", "score_distance", "orthogonal_distance", "is_outlier")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def run_compiled(plan: Plan, given: Given) -> Analysis:
+    """Carry out a plan where the table lies. A result for each row stays with that row."""
+
+    def parted(given: Given) -> tuple[Analysis, dict[str, jax.Array]]:
+        analysis = run(plan, given)
+        rest = analysis.fit._replace(**dict.fromkeys(_PER_ROW))
+        return analysis._replace(fit=rest), {name: getattr(analysis.fit, name) for name in _PER_ROW}
+
+    analysis, per_row = with_automatic_axes(parted, given.table.dense(), per_row=True)(given)
+    return analysis._replace(fit=analysis.fit._replace(**per_row))

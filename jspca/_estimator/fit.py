@@ -1,0 +1,185 @@
+"""`jspca.fit`: check the arguments, and run the procedure in the library of the data."""
+
+from typing import Any
+
+import numpy as np
+
+from jspca._arrays.inputs import (
+    Input,
+    as_count,
+    as_host,
+    as_shaped,
+    as_weights,
+    check_level,
+    input_status,
+)
+from jspca._arrays.matrices.choose import host_matrix, is_sparse
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.runtime import Array, is_jax, is_traced, quietly
+from jspca._arrays.status import Status
+from jspca._estimator.procedure import Analysis, Given, Plan, run
+from jspca._estimator.result import Fit
+from jspca._estimator.standardise import CENTRES
+from jspca._solver.stopping import stopping_rule
+
+INFERENCE_COLUMNS = 1000  # inference costs p³ operations and several p × p matrices
+
+_FAULTS = (Status.NONFINITE_INPUT, Status.NEGATIVE_WEIGHT, Status.ZERO_WEIGHTS)
+
+
+class NotFinite(ValueError):
+    """The data holds NaN or infinity, or overflows."""
+
+
+def check_choice(name: str, value: Any, allowed: tuple[Any, ...]) -> None:
+    """Check an option that has a few fixed values."""
+    if is_traced(value):
+        raise TypeError(f"{name} cannot be traced; pass it as a static argument")
+    if np.ndim(value) or value not in allowed:
+        raise ValueError(f"{name} must be one of {allowed}, not {value!r}")
+
+
+def _centre(center: Any, like: Array) -> tuple[str | None, Array | None]:
+    """Return the centre as a rule, or as a vector."""
+    if center is None or isinstance(center, str):
+        if center is not None and center not in CENTRES:
+            raise ValueError(
+                f"center must be one of {', '.join(CENTRES)}, or a vector, not {center!r}"
+            )
+        return center or "none", None
+    p = like.shape[1]
+    if not is_traced(center):
+        center = as_host(center, "center").astype(float)
+        if center.shape != (p,) or not np.isfinite(center).all():
+            raise ValueError(f"a center vector must hold {p} finite numbers, one a column")
+    return None, as_shaped(center, "center", like, (p,))
+
+
+def _table(x: Input, on_device: bool, method: str, tol: Any) -> Matrix:
+    if is_sparse(x) and (on_device or method != "accelerated"):
+        raise TypeError("sparse data takes the default method, and no JAX arguments")
+    if on_device:
+        from jspca._arrays.xla.transfer import as_data
+
+        return Dense(as_data(x))
+    return host_matrix(x, float(stopping_rule("accelerated", np.float64, tol, None).tol))
+
+
+def analyse(
+    x: Input,
+    n_components: int,
+    *,
+    weights: Input | None,
+    center: Any,
+    scale: str | None,
+    reweight: bool,
+    method: str,
+    tol: float | None,
+    max_iter: int | None,
+    level: float | None = None,
+) -> Analysis:
+    """Do what `fit` does. With a `level`, also infer for the first component."""
+    on_device = is_jax(x) or is_traced(weights, center, tol, max_iter)
+    table = _table(x, on_device, method, tol)
+    like = table.dense() if on_device else table
+    if as_count(n_components, "n_components") > table.shape[1]:
+        raise ValueError(f"n_components={n_components} is more than n_features={table.shape[1]}")
+    check_choice("scale", scale, (None, "none", "mad"))
+    check_choice("reweight", reweight, (False, True))
+    stopping = stopping_rule(method, table.dtype, tol, max_iter)
+    rule, centre = _centre(center, like)
+    if level is not None:
+        check_level(level)
+        level = as_shaped(level, "level", like, ())
+    plan = Plan(int(n_components), rule, scale == "mad", bool(reweight), method)
+    given = Given(table, as_weights(weights, like), centre, stopping, level)
+
+    if on_device:
+        from jspca._estimator.compiled import run_compiled
+
+        analysis = run_compiled(plan, given)
+        _raise_for(analysis.fit.status, given)
+        return analysis
+    _raise_for(input_status(given.weights), given)
+    with quietly():
+        analysis = run(plan, given)
+    _raise_for(analysis.fit.status, given)
+    return analysis
+
+
+def _raise_for(status: Array, given: Given) -> None:
+    """Turn a fault in the input into an error, unless it is being traced."""
+    if is_traced(status) or int(status) not in _FAULTS:
+        return
+    if status != Status.NONFINITE_INPUT:
+        raise ValueError(Status(int(status)).message)
+    if not is_traced(given.weights) and input_status(given.weights) != 0:
+        raise ValueError("a weight is NaN or infinite")
+    raise NotFinite(
+        f"the data holds NaN or infinity, or overflows {given.table.dtype} once it is centred "
+        "and scaled; drop such rows, or rescale"
+    )
+
+
+def fit(
+    x: Input,
+    n_components: int = 1,
+    *,
+    weights: Input | None = None,
+    center: Any = "spatial-median",
+    scale: str | None = None,
+    reweight: bool = False,
+    method: str = "accelerated",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Fit:
+    """Centre and scale a table, fit robust principal components, and flag its outliers.
+
+    This is what `SpatialPCA` and `jspca fit` compute. Given a JAX array, it returns JAX arrays of
+    that dtype, on that device, and works under `jit`, `vmap` and `grad`. Given anything else, it
+    runs in NumPy, in float64, and compiles nothing.
+
+    Parameters
+    ----------
+    x : (n, p)
+        An array, a data frame, a memory map or a sparse matrix. A large one is never copied.
+    n_components : int
+        At most p. Past the data's rank, components complete the basis.
+    weights : (n,), optional
+        Row weights. A whole number acts as that many copies of its row.
+    center : {"spatial-median", "median", "mean", "none"}, None or (p,)
+    scale : {None, "none", "mad"}
+        "mad" divides each column by its MAD. Where that is zero it uses the mean absolute
+        deviation from the median times √(π/2), and it leaves a constant column alone.
+    reweight : bool
+        Drop the rows past the orthogonal cut-off and fit again, centre and scale included.
+        Use it when outliers may form a cluster. The limit theory covers the plain fit only.
+    method, tol, max_iter
+        As in `solve`. Methods other than the default always use JAX, on a dense copy.
+
+    Returns
+    -------
+    Fit
+        A failure to converge is reported in its `status`. NaN, infinity or a negative weight
+        raises an error, or under `jit` and `vmap` is reported there too.
+
+    Examples
+    --------
+    >>> x = np.random.default_rng(0).normal(size=(200, 3)) * [5, 1, 1]
+    >>> x[0] = [0, 500, 0]
+    >>> result = jspca.fit(x)
+    >>> bool(result.components[0, 0] > 0.99), bool(result.is_outlier[0])
+    (True, True)
+    """
+    return analyse(
+        x,
+        n_components,
+        weights=weights,
+        center=center,
+        scale=scale,
+        reweight=reweight,
+        method=method,
+        tol=tol,
+        max_iter=max_iter,
+    ).fit

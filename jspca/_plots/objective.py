@@ -1,0 +1,83 @@
+"""Plots of the objective, and of a solver's way down it."""
+
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jspca._arrays.inputs import Input, as_shaped, input_status, require_valid
+from jspca._arrays.numerics import norm
+from jspca._arrays.xla.transfer import as_data
+from jspca._core.history import History
+from jspca._core.solve import solve
+from jspca._paper import objective as paper_f
+from jspca._plots.style import RED, given_or_new
+
+
+@jax.jit
+def _surface(plane: jax.Array, x: jax.Array) -> jax.Array:
+    def height(point: jax.Array) -> jax.Array:
+        return paper_f.objective(jax.numpy.zeros_like(x[0]).at[:2].set(point), x, None)
+
+    return jax.lax.map(height, plane)
+
+
+def contours(
+    x: Input, ax: Axes | None = None, *, v: Input | None = None, extent: float | None = None
+) -> Axes:
+    """Plot the objective of centred x (n, p) over the plane of its first two coordinates.
+
+    The minimisers ±v (p,), fitted unless given, are projected onto the plane and marked.
+    `extent` is the plot's half-width.
+    """
+    with jax.enable_x64(True):
+        x = as_data(x).astype(float)
+        if x.shape[1] < 2:
+            raise ValueError("contours need at least two columns")
+        require_valid(x, input_status(None, x))
+        best = np.asarray(solve(x).v if v is None else as_shaped(v, "v", x, x.shape[1:]))
+        extent = (
+            extent
+            or max(1.8 * float(np.hypot.reduce(best)), 0.8 * float(np.median(norm(x))))
+            or 1.0
+        )
+        ticks = np.linspace(-extent, extent, 61)
+        plane = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
+        heights = np.asarray(_surface(plane, x)).reshape(len(ticks), -1)
+    ax = given_or_new(ax)
+    # Levels that are evenly spaced in the square root resolve the shallow minima.
+    levels = heights.min() + np.ptp(heights) * np.linspace(0, 1, 19) ** 2
+    colours = colormaps["Blues_r"](np.linspace(0.25, 1, len(levels)))
+    ax.contourf(ticks, ticks, heights, levels, colors=colours)
+    lines = ax.contour(ticks, ticks, heights, levels[1:-1], colors="0.25", linewidths=0.4)
+    ax.clabel(lines, levels[2:-1:3], fmt="%.2g", fontsize="x-small")
+    ax.plot(*np.outer(best[:2], [1, -1]), "X", color=RED, mec="white", ms=10, label="minimiser")
+    ax.set(xlabel="$v_1$", ylabel="$v_2$", aspect="equal")
+    ax.legend(loc="upper right")
+    return ax
+
+
+def convergence(
+    paths: History | Mapping[str, History], ax: Axes | None = None, *, of: str = "residual"
+) -> Axes:
+    """Plot one `jspca.history`, or several by name, against the step.
+
+    `of` is "residual", or "objective" for its excess over the lowest value reached.
+    """
+    if of not in ("residual", "objective"):
+        raise ValueError(f"of must be 'residual' or 'objective', not {of!r}")
+    ax = given_or_new(ax)
+    named = {"": paths} if isinstance(paths, History) else paths
+    lowest = min(path.objective.min() for path in named.values())
+    for name, path in named.items():
+        values = path.residual if of == "residual" else path.objective - lowest
+        floor = np.finfo(values.dtype).eps * (1 if of == "residual" else abs(lowest) or 1)
+        ax.semilogy(np.maximum(values, floor), marker=".", label=name)
+    ax.set(xlabel="step", ylabel="residual δ" if of == "residual" else "f − min f")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    if any(named):
+        ax.legend()
+    return ax

@@ -1,0 +1,88 @@
+"""When a method stops, and what it returns."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jspca._arrays.inputs import as_count
+from jspca._arrays.numerics import where
+from jspca._arrays.runtime import Array, is_traced, namespace
+from jspca._arrays.status import Status
+
+METHODS = ("accelerated", "weiszfeld", "lbfgs")
+
+
+class Stopping(NamedTuple):
+    """When a method stops.
+
+    It aims for `tol`. If rounding halts it first, a residual within `acceptable` still counts
+    as converged. `automatic` says that the caller left the tolerance to the library.
+    """
+
+    tol: Array
+    acceptable: Array
+    max_iter: Array
+    automatic: Array
+
+    def unless(self, fault: Array) -> "Stopping":
+        """Allow no step at all if the input has a fault, so that no loop spins on NaN."""
+        return self._replace(max_iter=where(fault == 0, self.max_iter, -1))
+
+
+class Outcome(NamedTuple):
+    """A method's raw answer, before signs are fixed and invalid input is masked."""
+
+    v: Array
+    direction: Array
+    objective: Array
+    residual: Array
+    n_iter: Array
+    status: Array
+    path: Array | None
+
+
+def rounding_floor(dtype: Any) -> float:
+    """Return the residual that can always be reached, even right beside a data point."""
+    return 4 * float(np.finfo(dtype).eps) ** 0.5
+
+
+def stopping_rule(method: str, dtype: Any, tol: Any, max_iter: Any) -> Stopping:
+    """Check a caller's options and fill in the defaults."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    double = dtype == np.float64
+    automatic = tol is None
+    if automatic and method == "weiszfeld":
+        tol = 1e-15 if double else 1e-8
+    elif automatic:
+        tol = 1e-10 if double else 1e-5
+    elif not is_traced(tol) and not _is_tolerance(tol):
+        raise ValueError(f"tol must be a finite number that is not negative, not {tol!r}")
+    if max_iter is None:
+        max_iter = 100_000 if method == "weiszfeld" else 1000
+    elif not is_traced(max_iter):
+        max_iter = min(as_count(max_iter, "max_iter", 0), 2**31 - 2)
+    # NumPy scalars reach a compiled function without a dispatch of their own.
+    xp = namespace(tol, max_iter) if is_traced(tol, max_iter) else np
+    return Stopping(
+        xp.asarray(tol, dtype),
+        xp.asarray(rounding_floor(dtype) if automatic else tol, dtype),
+        xp.asarray(max_iter, np.int32),
+        xp.asarray(automatic),
+    )
+
+
+def _is_tolerance(value: Any) -> bool:
+    try:
+        return bool(math.isfinite(value) and value >= 0)
+    except TypeError:
+        return False
+
+
+def verdict(residual: Array, n_iter: Array, stopping: Stopping) -> Array:
+    """Return the `Status` of a loop that has ended."""
+    exhausted = n_iter >= stopping.max_iter
+    converged = residual <= where(exhausted, stopping.tol, stopping.acceptable)
+    failure = where(exhausted, np.int32(Status.MAX_ITER), np.int32(Status.STALLED))
+    return where(converged, np.int32(Status.CONVERGED), failure)

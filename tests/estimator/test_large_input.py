@@ -1,0 +1,161 @@
+"""Streamed and sparse tables give the fit of a plain dense one, and are never copied."""
+
+import tracemalloc
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from support import (
+    assert_same_fit,
+    distance,
+    median_residual,
+    plain_residual,
+    sign_eigenpair,
+    spiked,
+)
+
+import jspca
+from jspca._arrays.matrices import choose
+from jspca._arrays.matrices.dense import Dense
+from jspca._solver.pilot import sample_rows
+
+
+def held(entries):
+    """Stream every table that has more entries than this."""
+    return mock.patch.object(choose, "_COPIED", entries)
+
+
+def plain_fit(x, *arguments, **options):
+    with held(np.inf):
+        return jspca.fit(x, *arguments, **options)
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@st.composite
+def tables(draw):
+    """A table of any shape, with distinct spreads, and perhaps far away or in odd units."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
+    n, p = draw(st.integers(12, 90)), draw(st.integers(2, 40))
+    x = rng.standard_t(3, (n, p)) * np.r_[draw(st.sampled_from([3, 30, 1e5])), 2, np.ones(p - 2)]
+    x[:, 1:] *= rng.random((n, p - 1)) < draw(st.sampled_from([0.4, 1]))
+    x[:, 0] += draw(st.sampled_from([0, 300, 1e6]))
+    options = {
+        "center": draw(st.sampled_from(["spatial-median", "median", "mean"])),
+        "scale": draw(st.sampled_from([None, "mad"])),
+        "weights": draw(st.sampled_from([None, rng.integers(0, 4, n) + (np.arange(n) < 9)])),
+    }
+    return x * draw(st.sampled_from([1, 1e-150, 1e145])), options
+
+
+@given(
+    tables(), st.sampled_from([np.asarray, np.asfortranarray, sparse.csr_array, sparse.coo_matrix])
+)
+def test_streaming_changes_no_result(table, store):
+    x, options = table
+    with held(0):
+        result = jspca.fit(store(x), 2, **options)
+    assert result.status == 0
+    assert_same_fit(result, plain_fit(x, 2, **options), 1e-5)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize("kind", ["smooth", "below", "on a row", "a line"])
+def test_streamed_inference_and_new_rows(kind, store):
+    x = spiked(n=81, sd=(1.3 if kind == "below" else 6, 1, 1, 1)).round(1)
+    if kind == "on a row":
+        x[:50] = [6, 1, 0, 0] * np.sign(x[:50, :1])
+    elif kind == "a line":
+        x = x[:, :1] * [1, 2, 0, -1]
+    new, center = spiked(1, sd=(5, 2, 2, 2)), "spatial-median" if kind == "smooth" else None
+    expected = jspca.SpatialPCA(2, center).fit(x)
+    scores, flags = expected.transform(new), expected.outliers(new).to_numpy(float)
+    with held(0):
+        model = jspca.SpatialPCA(2, center).fit(store(x))
+        np.testing.assert_allclose(model.transform(store(new)), scores, atol=1e-7)
+        np.testing.assert_allclose(model.outliers(store(new)).to_numpy(float), flags, atol=1e-6)
+    for actual, wanted in zip(model.inference_, expected.inference_, strict=True):
+        np.testing.assert_allclose(actual, wanted, rtol=1e-6, atol=1e-9)
+
+
+def _assert_certified(result, x):
+    assert median_residual(result.center, x) < 2e-10
+    rest = x - result.center
+    for axis, scale, value in zip(
+        result.components, result.scales, result.sign_eigenvalues, strict=True
+    ):
+        expected, vector = sign_eigenpair(rest)
+        assert value == pytest.approx(expected, abs=1e-10)
+        assert (
+            plain_residual(scale * axis, rest) < 2e-10 if scale else distance(axis, vector) < 1e-6
+        )
+        rest = rest - np.outer(rest @ axis, axis)
+
+
+@pytest.mark.parametrize("dtype", ["float64", ">f4", "int32"])
+def test_a_read_only_memory_map_is_streamed(dtype, tmp_path):
+    x = (100 * spiked(n=60_000, sd=[30, 4] + [1] * 98) + 500).astype(dtype)
+    np.save(tmp_path / "x.npy", x)
+    mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
+    model, peak = peak_bytes(lambda: jspca.SpatialPCA(3).fit(mapped))
+    assert peak < 0.5 * 8 * x.size
+    result = jspca.fit(mapped, 3)
+    _assert_certified(result, x.astype(float))
+    np.testing.assert_array_equal(model.components_, result.components)
+
+
+def test_single_precision_gram_matrices_keep_six_digits():
+    x = spiked(n=30_000, sd=[60] + [1] * 299) + 3
+    result = jspca.SpatialPCA().fit(x).inference_
+    with held(np.inf):
+        expected = jspca.SpatialPCA().fit(x).inference_
+    for name in ("covariance", "direction_covariance"):
+        wanted = getattr(expected, name)
+        np.testing.assert_allclose(getattr(result, name), wanted, atol=1e-6 * wanted.max())
+
+
+@pytest.mark.parametrize("shape", [(300, 900), (3000, 290), (400, 410)])
+def test_nearly_tied_noise_components_are_exact(shape):
+    x = spiked(n=shape[0], sd=[60] + [1] * (shape[1] - 1))
+    _assert_certified(jspca.fit(x, 3), x)
+
+
+def test_a_start_inside_a_far_cluster_is_left_behind():
+    # The start comes from a sample, which here holds hardly any of the weight.
+    x, weights = spiked(n=3000, sd=[3] + [1] * 99) + 1e12, np.full(3000, 1e-9)
+    skipped = np.setdiff1d(np.arange(3000), sample_rows(Dense(np.arange(3000)), None, 2621)[0].x)
+    x[skipped], weights[skipped] = x[skipped] - 1e12, 1
+    assert median_residual(jspca.fit(x, weights=weights).center, x, weights) < 1e-9
+
+
+def test_a_sparse_matrix_that_would_not_fit_densely():
+    rng, n, p = np.random.default_rng(0), 40_000, 200_000
+    x = sparse.random_array((n, p), density=2e-5, rng=rng, format="csr")
+    first = sparse.csr_array((2020 + rng.normal(size=n) * 5, (np.arange(n), [0] * n)), (n, p))
+    x, model = x + first, jspca.SpatialPCA()
+    before = x.copy()
+    _, peak = peak_bytes(lambda: model.fit(x))
+    assert peak < 8 * n * p / 500 and (x != before).nnz == 0
+    assert model.converged_[0] and model.components_[0, 0] > 0.9999
+    np.testing.assert_allclose(model.center_[0], 2020, atol=0.1)
+    with pytest.raises(TypeError, match="sparse data takes the default method"):
+        jspca.fit(x, method="lbfgs")
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("options", [{}, {"scale": "mad", "reweight": True}, {"center": "mean"}])
+@pytest.mark.parametrize("bad", [np.nan, -np.inf])
+def test_a_bad_entry_is_refused(bad, options, store):
+    x = spiked(n=40_000, sd=(4, 1, 1, 1))
+    x[-1, 2] = bad
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        jspca.fit(store(x), 2, **options)
