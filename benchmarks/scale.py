@@ -1,4 +1,6 @@
-"""One large fit against PCA, and growth in n, p and replicates. Usage: python benchmarks/scale.py
+"""One large `solve` against PCA, and growth in n, p and replicates.
+
+Usage: python benchmarks/scale.py
 
 Each shape runs in a process of its own, so that its peak memory can be read.
 """

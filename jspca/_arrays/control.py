@@ -31,6 +31,17 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return _lax().when(condition, compute, otherwise)
 
 
+def unless(condition: Array, compute: Callable[[], tuple[T, Array]], careful: Callable[[], T]) -> T:
+    """Return a quick result, or a careful one if the condition holds or the quick one has doubts.
+
+    `compute()` gives the quick result, and whether it is in doubt.
+    """
+    if namespace(condition) is np and condition:
+        return careful()
+    result, doubtful = compute()
+    return when(condition | doubtful, careful, result)
+
+
 def iterate(
     running: Callable[[T], Array],
     step: Callable[[T], T],

@@ -34,6 +34,8 @@ def where(condition: Array, if_true: Array, if_false: Array) -> Array:
 
 def clip(x: Array, low: float, high: float) -> Array:
     """Act as `clip`, with the same care for constants."""
+    if isinstance(x, np.generic):
+        return type(x)(min(max(x, low), high))
     xp = namespace(x)
     return np.minimum(np.maximum(x, low), high) if xp is np else xp.clip(*_typed(xp, x, low, high))
 
@@ -161,9 +163,9 @@ def first_minimum(values: Array) -> Array:
 
 def total(values: Array, weights: Array | None) -> Array:
     """Return weighted sums along the last axis. XLA runs a product faster than a reduction."""
-    xp = namespace(values)
-    if weights is None and xp is np:
+    if weights is None and type(values) is np.ndarray:
         return np.add.reduce(values, axis=-1)
+    xp = namespace(values)
     return dot(values, xp.ones(values.shape[-1], values.dtype) if weights is None else weights)
 
 

@@ -53,7 +53,9 @@ def weiszfeld(rows: Rows, init: Array | None, stopping: Stopping, capacity: int 
     identified = jnp.any(v != 0)
     v, certificate = _certify(rows, v, where(stopping.automatic & identified, rough, -1))
     pair = sign_eigenpair(rows, rough, where(stopping.max_iter < 0, jnp.int32(0), 1000))
-    direction = normalise(where(identified, v, where(jnp.any(last.v != 0), last.v, pair.vector)))
+    direction = normalise(
+        where(identified, v, where(jnp.any(last.point.v != 0), last.point.v, pair.vector))
+    )
     false_origin = ~identified & exceeds_half(pair.value)
     at_origin = where(false_origin, 2 * pair.value - 1, _eigenvector_residual(rows, direction))
     stalled = stopping.automatic & identified & (certificate > rough**0.5)

@@ -216,7 +216,7 @@ def descend(
         return wanted & (state.n_iter < stopping.max_iter) & (state.unprobed | unfinished)
 
     xp = namespace(start)
-    vector, number = xp.zeros_like(start), xp.zeros((), start.dtype)
+    vector, number = xp.zeros_like(start), xp.zeros((), start.dtype)[()]
     no, count = xp.bool_(False), xp.int32(0)
     state = _State(
         current=Probe(start, number, vector, number + 1, vector, vector, no, count, number),

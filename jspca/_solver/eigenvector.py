@@ -1,5 +1,6 @@
 """The leading eigenvector of a matrix known only by its products."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -118,9 +119,9 @@ def _good_start(pair: Eigenpair) -> Array:
     return exceeds_half(pair.value) & rough
 
 
-def _exact_value(pair: Eigenpair) -> Array:
-    """Say whether φ > ½, and φ is known nearly to rounding: its error is the residual's square."""
-    return exceeds_half(pair.value) & (pair.residual**2 < epsilon(pair.value) ** 0.75)
+def _exact_value(tol: Array, pair: Eigenpair) -> Array:
+    """Say whether φ > ½, and φ is known to the tolerance: its error is the residual's square."""
+    return exceeds_half(pair.value) & (pair.residual**2 < tol)
 
 
 def _through_gram(rows: Rows) -> tuple[Array, Callable[[Array], Array]]:
@@ -139,7 +140,8 @@ def sign_eigenpair(rows: Rows, tol: Array, max_iter: Array, exact_value: bool = 
     `exact_value` asks for φ in full.
     """
     tol = namespace(rows.lengths).maximum(tol, epsilon(rows.unit))
-    enough = _exact_value if exact_value else _good_start
+    enough: Callable[[Eigenpair], Array]
+    enough = functools.partial(_exact_value, tol) if exact_value else _good_start
     cost = rows.matrix.gram_cost
 
     def from_rows(enough: Callable[[Eigenpair], Array]) -> Eigenpair:
@@ -155,7 +157,7 @@ def sign_eigenpair(rows: Rows, tol: Array, max_iter: Array, exact_value: bool = 
 
     if cost == np.inf:  # as always in JAX
         return from_rows(enough)
-    if (sample := pilot.draw(rows)) and (start := pilot.sign_axis(sample)) is not None:
+    if (sample := pilot.draw(rows)) and (start := pilot.sign_axis(sample, rows)) is not None:
         pair = leading_eigenpair(rows.sign_image, start, tol, min(max_iter, _QUICK_SEARCH), enough)
         if enough(pair):
             return pair

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jspca._arrays.control import iterate, when
+from jspca._arrays.control import iterate, unless, when
 from jspca._arrays.matrices.matrix import Matrix
 from jspca._arrays.numerics import (
     epsilon,
@@ -120,11 +120,14 @@ def _problem(table: Rows, spread: Array, tol: Array) -> Problem:
     def probe(point: Array, find_nearest: Array, wide: Array) -> Probe:
         size = xp.sqrt(inner(point, point))
         axis = point * ratio(1, size)
-        means, error = table.add_up(functools.partial(quick_pass, size, axis))
-        quick = _interpret(point, size, means, 0 * size)
-        doubtful = error > xp.maximum(quick.residual / 8, tol / 2)
-        quick = quick._replace(residual=quick.residual + error)
-        return when(find_nearest | doubtful, lambda: exact_probe(point, size, axis, wide), quick)
+
+        def quick() -> tuple[Probe, Array]:
+            means, error = table.add_up(functools.partial(quick_pass, size, axis))
+            found = _interpret(point, size, means, 0 * size)
+            doubtful = error > xp.maximum(found.residual / 8, tol / 2)
+            return found._replace(residual=found.residual + error), doubtful
+
+        return unless(find_nearest, quick, lambda: exact_probe(point, size, axis, wide))
 
     def nearest_point(probe: Probe) -> Array:
         row = table.operator.row(probe.nearest) * (1 / table.unit)

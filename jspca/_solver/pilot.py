@@ -39,10 +39,14 @@ def _weighted(sample: Rows, values: Array) -> Array:
     return values if sample.weights is None else values * sample.weights
 
 
-def sign_axis(sample: Rows) -> Array | None:
-    """Return S's leading eigenvector, if φ is well above ½: passes then converge fast from it."""
+def sign_axis(sample: Rows, rows: Rows) -> Array | None:
+    """Estimate S's leading eigenvector, if φ is well above ½: passes then converge fast from it."""
     values, vectors = eigh(sample.matrix.normalised().grams([sample.weights])[0])
-    return vectors[:, -1] if values[-1] > 0.52 else None
+    if not values[-1] > 0.52:
+        return None
+    # One pass corrects it to first order, with the sample's gaps standing in for the table's.
+    image = rows.sign_image(vectors[:, -1]) @ vectors
+    return vectors[:, -1] + vectors[:, :-1] @ (image[:-1] / (values[-1] - values[:-1]))
 
 
 def _correction(bending: Array, dimensions: int) -> Array:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jspca._arrays.control import when
+from jspca._arrays.control import unless, when
 from jspca._arrays.numerics import (
     clip,
     epsilon,
@@ -139,12 +139,16 @@ def _exact_probe(rows: Rows, point: Array, wide: Array) -> Probe:
 
 def probe(rows: Rows, tol: Array, point: Array, exact: Array, wide: Array) -> Probe:
     """Make a quick pass, and repeat it with exact distances if it matters."""
-    xp, means = namespace(point), rows.add_up(functools.partial(_quick_pass, point))
-    quick = _interpret(point, means, xp.zeros_like(means.value)[()])
-    error = 2 * rows.precision * means.sensitivity
-    doubtful = error > xp.maximum(quick.residual / 8, tol / 2)
-    quick = quick._replace(residual=quick.residual + error)
-    return when(exact | doubtful, lambda: _exact_probe(rows, point, wide), quick)
+    xp = namespace(point)
+
+    def quick() -> tuple[Probe, Array]:
+        means = rows.add_up(functools.partial(_quick_pass, point))
+        found = _interpret(point, means, xp.zeros_like(means.value)[()])
+        error = 2 * rows.precision * means.sensitivity
+        doubtful = error > xp.maximum(found.residual / 8, tol / 2)
+        return found._replace(residual=found.residual + error), doubtful
+
+    return unless(exact, quick, lambda: _exact_probe(rows, point, wide))
 
 
 def move(point: Array, step: Array) -> Array:
@@ -177,8 +181,10 @@ def _radial_until_negative(probe: Probe) -> Probe:
     The start's ray has points with f < 0, and from those no descent leads to the origin. A
     turn made earlier could lose that ray.
     """
-    radial = namespace(probe.point).arange(len(probe.point)) == 0
-    keep = (probe.value <= 64 * epsilon(probe.value)) | radial
+    below = probe.value <= 64 * epsilon(probe.value)
+    if namespace(below) is np and below:
+        return probe
+    keep = below | (namespace(probe.point).arange(len(probe.point)) == 0)
     return probe._replace(
         gradient=where(keep, probe.gradient, 0),
         weiszfeld_step=where(keep, probe.weiszfeld_step, 0),
