@@ -35,7 +35,7 @@ def where(condition: Array, if_true: Array, if_false: Array) -> Array:
 def clip(x: Array, low: float, high: float) -> Array:
     """Act as `clip`, with the same care for constants."""
     if isinstance(x, np.generic):
-        return type(x)(min(max(x, low), high))
+        return x.dtype.type(min(max(x.item(), low), high))
     xp = namespace(x)
     return np.minimum(np.maximum(x, low), high) if xp is np else xp.clip(*_typed(xp, x, low, high))
 
