@@ -57,6 +57,16 @@ def compare(name: str, x: Any, k: int) -> None:
     )
 
 
+def reweighting(n: int, p: int) -> None:
+    """Time the reweighted fit and the plain one in turn."""
+    x, models = draw(n, p, "one spike"), [jspca.SpatialPCA(reweight=flag) for flag in (False, True)]
+    rounds = [
+        [seconds(lambda m=m: m.fit(x)) for m in models] for _ in range(ROUNDS if n > 10**4 else 25)
+    ]
+    plain, robust = np.median(rounds, axis=0)
+    print(f"{n} x {p}: plain {plain:.3f} s, reweighted {robust:.3f} s ({robust / plain:.1f}x)")
+
+
 def mapped(folder: str, x: np.ndarray) -> np.ndarray:
     """Save an array, and map it read-only."""
     np.save(Path(folder, "x.npy"), x)
@@ -85,6 +95,9 @@ def main(word: str = "") -> None:
         for name, (make, k) in cases.items():
             if word in name:
                 compare(name, make(), k)
+    if word in "reweighting":
+        reweighting(500, 10)
+        reweighting(10**6, 100)
 
 
 if __name__ == "__main__":

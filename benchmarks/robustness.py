@@ -1,33 +1,44 @@
-"""Root-mean-square angle to the true axis, in degrees. Usage: python benchmarks/robustness.py
+"""Median angle to the true subspace, in degrees, on 32 designs, beside ROBPCA's.
 
-n = 500, p = 10 and λ = 10. Outliers are drawn from N((50, 100, 0, …), I).
+Usage: python benchmarks/robustness.py [DRAWS]. The designs and ROBPCA's figures (100 draws) are in
+tests/data.
 """
 
+import os
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+
 import numpy as np
-from baseline import draw
-from sklearn.decomposition import PCA
+import pandas as pd
 
 import jspca
 
-REPLICATES, N, P = 200, 500, 10
-MODELS = {"normal": (None, 0), "t3": (3, 0), "Cauchy": (1, 0)}
-MODELS |= {f"{share:.0%} outliers": (None, share) for share in (0.1, 0.2, 0.3)}
-ESTIMATORS = {
-    "PCA": PCA(1),
-    "plain": jspca.SpatialPCA(inference=False),
-    "reweighted": jspca.SpatialPCA(reweight=True, inference=False),
-}
+DATA = Path(__file__).resolve().parents[1] / "tests" / "data"
+sys.path.insert(0, str(DATA))
+from designs import angle, draw  # noqa: E402
+
+
+def medians(row: int, design: str, kind: str, draws: int) -> np.ndarray:
+    """Return the median angles of PCA, the plain fit and the reweighted one."""
+    rng, angles = np.random.default_rng(row), []
+    for _ in range(draws):
+        x, k = draw(design, kind, rng)
+        pca = np.linalg.svd(x - x.mean(axis=0), full_matrices=False)[2][:k]
+        fits = [jspca.fit(x, k, reweight=flag).components for flag in (False, True)]
+        angles.append([angle(components) for components in (pca, *fits)])
+    return np.median(angles, axis=0)
+
 
 if __name__ == "__main__":
-    print(f"{'(Monte-Carlo error)':20}", *(f"{name:>14}" for name in ESTIMATORS))
-    for label, (df, share) in MODELS.items():
-        xs, count = draw((REPLICATES, N, P), 10, df), round(share * N)
-        xs[:, :count] = draw((REPLICATES, count, P), 1, None, seed=1)
-        xs[:, :count, :2] += [50, 100]
-        entries = []
-        for estimator in ESTIMATORS.values():
-            cosines = np.abs([estimator.fit(x).components_[0, 0] for x in xs])
-            squares = np.degrees(np.arccos(np.minimum(cosines, 1))) ** 2
-            rms = np.sqrt(squares.mean())
-            entries.append(f"{rms:7.2f} ({squares.std() / np.sqrt(REPLICATES) / (2 * rms):.2f})")
-        print(f"{label:20}", *entries, flush=True)
+    table = pd.read_csv(DATA / "robustness.csv")
+    draws = [int(sys.argv[1]) if sys.argv[1:] else 100] * len(table)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        found = list(pool.map(medians, table.index, table["design"], table["kind"], draws))
+    result = table[["design", "kind"]].copy()
+    result[["PCA", "plain", "reweighted"]] = found
+    result["ROBPCA"] = table.filter(like="robpca").min(axis=1)
+    result["ratio"] = result["reweighted"] / result["ROBPCA"]
+    print(result.to_string(index=False, float_format="{:.2f}".format))

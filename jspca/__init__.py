@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jspca._core.resampling import Influence, bootstrap, influence
     from jspca._core.solution import Solution
     from jspca._core.solve import solve
+    from jspca._estimator.bootstrap import Bootstrap
     from jspca._estimator.fit import fit
     from jspca._estimator.result import Fit
     from jspca._estimator.spatial_pca import SpatialPCA
@@ -39,6 +40,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Bootstrap",
     "Fit",
     "History",
     "Inference",
@@ -88,6 +90,7 @@ _HOMES = {
     "_core.resampling": "Influence bootstrap influence",
     "_core.solution": "Solution",
     "_core.solve": "solve",
+    "_estimator.bootstrap": "Bootstrap",
     "_estimator.fit": "fit",
     "_estimator.result": "Fit",
     "_estimator.spatial_pca": "SpatialPCA",

@@ -1,6 +1,6 @@
 """Plots of a fit. Each draws on the given matplotlib Axes, or a new one, and returns it."""
 
-from jspca._plots.fit import loadings, outlier_map, scores
+from jspca._plots.fit import biplot, loadings, outlier_map, scores, scree
 from jspca._plots.objective import contours, convergence
 
-__all__ = ["contours", "convergence", "loadings", "outlier_map", "scores"]
+__all__ = ["biplot", "contours", "convergence", "loadings", "outlier_map", "scores", "scree"]

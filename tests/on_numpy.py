@@ -42,7 +42,7 @@ def spatial_median(x, weights=None):
     return found.centre
 
 
-def infer(x, solution, weights=None, level=0.95):
+def infer(x, solution, weights=None, level=0.95, estimated_center=False):
     matrix, weights, level = _read(x, weights, level)
     with quietly():
-        return uncertainty(matrix, weights, solution, level)
+        return uncertainty(matrix, weights, solution, level, None, estimated_center)

@@ -95,6 +95,15 @@ def mean_one(weights: Array | None) -> Array | None:
     return weights / weights.mean()
 
 
+def as_counts(weights: Array) -> Array:
+    """Read weights as counts. If they average less than one, scale them up to that."""
+    if weights is None:
+        return None
+    return weights * namespace(weights).maximum(
+        (weights > 0).astype(weights.dtype).sum() / weights.sum(), 1
+    )
+
+
 def input_status(weights: Array | None, *arrays: Array | None) -> Array:
     """Return the `Status` that names what is wrong with the values, or 0 if nothing is."""
     status = np.int32(Status.CONVERGED)

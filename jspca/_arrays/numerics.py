@@ -143,9 +143,17 @@ def normalise(x: Array) -> Array:
     return scaled * ratio(1, root(inner(scaled, scaled)))[..., None]
 
 
+def drop_rounding(differences: Array, origin: Array) -> Array:
+    """Zero the differences from `origin` that are only its rounding. Derivatives pass through."""
+    noise = abs(differences) <= 4 * epsilon(differences) * abs(origin)
+    return differences - frozen(where(noise, differences, 0))
+
+
 def orientation(vector: Array) -> Array:
-    """Return the sign that makes a vector's largest entry positive."""
-    return namespace(vector).sign(vector[abs(vector).argmax()])
+    """Return the sign that makes a vector's largest entry positive, or the first of tied ones."""
+    sizes = abs(vector)
+    largest = sizes >= sizes.max() * (1 - epsilon(vector) ** 0.5)
+    return namespace(vector).sign(vector[largest.argmax()])
 
 
 def project_out(x: Array, basis: Array) -> Array:

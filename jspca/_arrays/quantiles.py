@@ -53,3 +53,17 @@ def median(values: Array, weights: Array | None) -> Array:
     """Return the median along the last axis, the midpoint where there is a tie."""
     low, high = quantile_bounds(values, weights, 0.5)
     return low / 2 + high / 2
+
+
+def rows_at_levels(values: Array, weights: Array | None, levels: np.ndarray) -> Array:
+    """Return the positions (m,) of a vector's quantiles at many levels."""
+    xp = namespace(values, weights)
+    weights = xp.ones_like(values) if weights is None else weights
+    targets = levels.astype(values.dtype) * weights.sum()
+    if xp is not np:
+        from jspca._arrays.xla import selection
+
+        if selection.may_be_sharded(values):
+            return selection.positions_by_bisection(values, weights, targets)
+    order = xp.argsort(values).astype(np.int32)
+    return order[xp.minimum(xp.searchsorted(weights[order].cumsum(), targets), len(values) - 1)]

@@ -13,15 +13,17 @@ import pandas as pd
 
 from jspca._arrays.files import atomic_write
 from jspca._arrays.matrices.choose import host_matrix
+from jspca._arrays.runtime import quietly
 from jspca._cli.progress import shown
 from jspca._cli.reading import note, read
 from jspca._core.inference import Regime
-from jspca._estimator.apply import Subspace, project
+from jspca._estimator.bootstrap import Bootstrap, resample
 from jspca._estimator.fit import INFERENCE_COLUMNS, analyse
 from jspca._estimator.outliers import Flags
+from jspca._estimator.procedure import Analysis
 from jspca._estimator.result import Fit
 from jspca._estimator.standardise import CENTRES
-from jspca._estimator.summary import Summary, report
+from jspca._estimator.summary import TIED, Steps, Summary, report
 from jspca._tables.numbers import is_number
 from jspca._tables.table import Table, listing
 
@@ -65,10 +67,13 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _as_json(fit: Fit, summary: Summary, table: Table, flagged: list[int]) -> str:
-    result = {"columns": table.columns, "n_samples": len(table.row_numbers)}
+def _as_json(
+    fit: Fit, summary: Summary, table: Table, flagged: list[int], drawn: Bootstrap | None
+) -> str:
+    result: dict[str, Any] = {"columns": table.columns, "n_samples": len(table.row_numbers)}
     for name in (
         *("center", "column_scales", "components", "scales", "identified", "sign_eigenvalues"),
+        *("explained_variance_ratio", "tied"),
         *("explained_variance", "residuals", "converged", "score_cutoff", "orthogonal_cutoff"),
     ):
         result[name] = getattr(fit, name)
@@ -81,7 +86,25 @@ def _as_json(fit: Fit, summary: Summary, table: Table, flagged: list[int]) -> st
             for name in ("scale_se", "scale_interval", "cone_angle", "p_value")
         },
     }
-    return json.dumps(_plain(result | {"outliers": flagged, "inference": inference}))
+    result |= {"outliers": flagged, "inference": inference, "notes": list(summary.notes)}
+    if drawn is not None:
+        result["bootstrap"] = {
+            "n_resamples": drawn.n_resamples,
+            "failures": drawn.failures,
+            "level": summary.level,
+        }
+        for name in ("se", "low", "high"):
+            result["bootstrap"][f"loading_{name}"] = (
+                drawn.loadings[name].to_numpy().reshape(fit.components.shape)
+            )
+            result["bootstrap"][f"scale_{name}"] = drawn.scales[name]
+    return json.dumps(_plain(result))
+
+
+def _print_bootstrap(drawn: Bootstrap, level: float) -> None:
+    print(f"\nBootstrap of every step: {drawn.n_resamples} resamples, {level * 100:g}% intervals")
+    print(drawn.loadings.to_string(float_format="{:.4f}".format))
+    print(f"\nScales\n{drawn.scales.to_string(float_format='{:.4g}'.format)}")
 
 
 def _as_text(value: Any) -> Any:
@@ -126,14 +149,14 @@ def _draw(path: Path, fit: Fit, summary: Summary, scores: np.ndarray, flags: pd.
 
 
 def _write_files(
-    arguments: argparse.Namespace, fit: Fit, summary: Summary, table: Table
+    arguments: argparse.Namespace, analysis: Analysis, summary: Summary, table: Table
 ) -> list[str]:
     """Write the scores and the plot, and return any warnings, such as for a missing glyph."""
     if not (arguments.scores or arguments.plot):
         return []
     with shown("writing"), warnings.catch_warnings(record=True) as caught:
-        subspace = Subspace(fit.center, fit.column_scales, fit.components)
-        scores = project(host_matrix(table.values), subspace)
+        with quietly():
+            fit, scores = analysis.fit, analysis.subspace.project(host_matrix(table.values))
         flags = pd.DataFrame(
             {name: getattr(fit, name) for name in Flags._fields}, table.row_numbers
         )
@@ -146,9 +169,24 @@ def _write_files(
 
 def _working_cells(arguments: argparse.Namespace, n: int, p: int) -> float:
     """Count the vectors of a pass, the Gram matrices, and what another method or a slab copies."""
+    k = min(n, p) if arguments.components is None else min(math.ceil(arguments.components), p)
     copies = 16 if arguments.method != "accelerated" else 0.2
     squares = 24 * p * p if p <= INFERENCE_COLUMNS else 0
-    return (n + p) * (24 + 4 * min(arguments.components, p)) + copies * n * p + squares
+    draws = 3 * (arguments.bootstrap or 0) * p * k
+    return draws + (n + p) * (24 + 4 * k) + copies * n * p + squares
+
+
+def _bootstrap(
+    arguments: argparse.Namespace, fit: Fit, table: Table, options: dict[str, Any]
+) -> Bootstrap:
+    def refit(counts: np.ndarray) -> Fit:
+        return analyse(table.values, len(fit.components), weights=counts, **options).fit
+
+    with shown("resampling"):
+        rows = np.ones(len(fit.support))
+        return resample(
+            refit, fit, rows, table.columns, arguments.bootstrap, arguments.level, arguments.seed
+        )
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -158,20 +196,29 @@ def run(arguments: argparse.Namespace) -> int:
         name: getattr(arguments, name)
         for name in ("scale", "reweight", "method", "tol", "max_iter")
     }
-    options |= {"center": _centre(arguments.center), "weights": None}
+    options |= {"center": _centre(arguments.center)}
     table = read(arguments, lambda n, p: _working_cells(arguments, n, p))
     n, p = table.values.shape
-    if arguments.components > p:
+    if (arguments.components or 0) > p:
         raise ValueError(f"--components {arguments.components} exceeds the {p} columns")
 
     with shown("fitting"):
         level = arguments.level if p <= INFERENCE_COLUMNS else None
-        analysis = analyse(table.values, arguments.components, level=level, **options)
+        analysis = analyse(table.values, arguments.components, weights=None, level=level, **options)
     fit, failures = analysis.fit, analysis.failures()
-    summary = report(
-        fit, table.columns, analysis.inference, arguments.level, int(n - fit.support.sum())
+    dropped, steps = (
+        int(n - fit.support.sum()),
+        Steps(options["center"], arguments.scale, arguments.reweight),
     )
-    for message in (*failures, *_write_files(arguments, fit, summary, table)):
+    summary = report(fit, table.columns, analysis.inference, arguments.level, dropped, steps)
+    drawn = _bootstrap(arguments, fit, table, options) if arguments.bootstrap else None
+    if drawn and drawn.failures:
+        failures.append(f"{drawn.failures} bootstrap resamples did not converge")
+    for message in (
+        *failures,
+        *[TIED] * bool(fit.tied),
+        *_write_files(arguments, analysis, summary, table),
+    ):
         note(f"warning: {message}")
     if fit.zero_mad.any():
         replaced = listing([table.columns[j] for j in np.flatnonzero(fit.zero_mad)])
@@ -179,9 +226,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     flagged = table.row_numbers[fit.is_outlier].tolist()
     if arguments.json:
-        print(_as_json(fit, summary, table, flagged))
+        print(_as_json(fit, summary, table, flagged, drawn))
     else:
         print(f"{n} rows, {p} columns; center: {arguments.center}; scale: {arguments.scale}")
         print(f"\n{summary}")
+        if drawn is not None:
+            _print_bootstrap(drawn, arguments.level)
         print(f"\nOutliers ({len(flagged)}), by data row: {listing(flagged, 40) or 'none'}")
     return int(bool(failures))

@@ -28,6 +28,19 @@ def _number(kind: type, least: float, below: float = math.inf) -> Callable[[str]
     return parse
 
 
+def _components(text: str) -> float | None:
+    with contextlib.suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+        if int(text) >= 1:
+            return int(text)
+    if text != "all":
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a whole number of at least 1, a fraction, or all"
+        )
+    return None
+
+
 def _rows(text: str) -> frozenset[int]:
     return frozenset(map(_number(int, 1), text.split(",")))
 
@@ -63,14 +76,25 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", help="CSV, TSV, text, xlsx, parquet or npy; - for standard input")
-    add("--components", "-k", type=_number(int, 1), default=1, metavar="K", help="default: 1")
+    add(
+        "--components",
+        "-k",
+        type=_components,
+        default=1,
+        metavar="K",
+        help="a number (default: 1), all, or a share of the variance such as 0.9",
+    )
     add("--center", default="spatial-median", help="spatial-median, median, mean, none or A,B,...")
     add("--scale", choices=["none", "mad"], default="none", help="divide each column by its MAD")
-    add("--reweight", action="store_true", help="refit without rows far from the subspace")
+    add("--reweight", action="store_true", help="fit only the rows near the bulk's subspace")
     add("--method", choices=METHODS, default="accelerated", help="the solver")
     add("--tol", type=_number(float, 0), help="the residual to reach (default: 1e-10)")
     add("--max-iter", type=_number(int, 0), metavar="N", help="the step limit")
     add("--level", type=_number(float, 0.5, 1), default=0.95, help="default: 0.95")
+    add("--bootstrap", type=_number(int, 2), metavar="N", help="intervals from N whole refits")
+    add(
+        "--seed", type=_number(int, 0), default=0, metavar="S", help="of the bootstrap (default: 0)"
+    )
     add("--json", action="store_true", help="print one JSON object")
     add("--scores", metavar="FILE", help="write each row's scores and distances as CSV")
     add("--plot", metavar="FILE", help="draw loadings, scores and the outlier map (png, pdf, svg)")

@@ -1,5 +1,7 @@
 """Inference as a JAX function."""
 
+import functools
+
 import jax
 from jax import Array
 
@@ -11,18 +13,27 @@ from jspca._core.inference import Inference, uncertainty
 from jspca._core.solution import Solution
 
 
-@jax.jit
-def _compiled(x: Array, weights: Array | None, solution: Solution, level: Array) -> Inference:
-    return with_automatic_axes(uncertainty, x)(Dense(x), weights, solution, level)
+@functools.partial(jax.jit, static_argnums=4)
+def _compiled(
+    x: Array, weights: Array | None, solution: Solution, level: Array, centre: bool
+) -> Inference:
+    function = functools.partial(uncertainty, estimated_centre=centre)
+    return with_automatic_axes(function, x)(Dense(x), weights, solution, level)
 
 
 def infer(
-    x: Input, solution: Solution, *, weights: Input | None = None, level: float = 0.95
+    x: Input,
+    solution: Solution,
+    *,
+    weights: Input | None = None,
+    level: float = 0.95,
+    estimated_center: bool = False,
 ) -> Inference:
     """Give a fit its standard errors, confidence sets and a test of identifiability.
 
-    Works under `jit` and `vmap`, and in the smooth regime has first derivatives. It forms p × p
-    matrices, and needs n well above p.
+    Works under `jit` and `vmap`, and has first derivatives. Outside the smooth regime, those of
+    `scale_se`, `scale_interval` and `covariance` are NaN. It forms p × p matrices, and needs n
+    well above p.
 
     Parameters
     ----------
@@ -34,6 +45,9 @@ def infer(
         Counts of copies: their sum is taken as the sample size.
     level : float
         The confidence level of the interval and of the cone.
+    estimated_center : bool
+        Say that `x` was centred at its own spatial median, and count that step's error too. It
+        matters for skewed data. If the rows lie on one line, as at p = 1, it cannot be counted.
 
     Returns
     -------
@@ -56,4 +70,10 @@ def infer(
         direction=as_shaped(solution.direction, "solution.direction", x, x.shape[1:]),
         scale=as_shaped(solution.scale, "solution.scale", x, ()),
     )
-    return _compiled(x, as_weights(weights, x), solution, as_shaped(level, "level", x, ()))
+    return _compiled(
+        x,
+        as_weights(weights, x),
+        solution,
+        as_shaped(level, "level", x, ()),
+        bool(estimated_center),
+    )

@@ -7,27 +7,26 @@ from typing import NamedTuple
 import numpy as np
 
 from jspca._arrays.control import when
-from jspca._arrays.inputs import input_status, mean_one
+from jspca._arrays.inputs import as_counts, input_status, mean_one
 from jspca._arrays.matrices.matrix import Matrix
 from jspca._arrays.numerics import (
-    clip,
     dot,
-    epsilon,
     inner,
-    ratio,
     root,
     weighted_mean,
     where,
 )
 from jspca._arrays.runtime import Array, frozen, namespace
-from jspca._arrays.special import chi_square_quantile, normal_probability, normal_quantile
+from jspca._arrays.special import normal_quantile
 from jspca._arrays.spectra import eigh
-from jspca._core.sandwich import Sandwich, sandwich
+from jspca._core import evidence
+from jspca._core.sandwich import Sandwich, correction_sample, inverse_lengths, invert, sandwich
 from jspca._core.solution import Solution
 from jspca._pickles import public
-from jspca._solver.eigenvector import exceeds_half
 from jspca._solver.ray import lengths_along
 from jspca._solver.rows import prepare
+
+_FEW_ROWS = 30  # up to here the scale's interval is widened, as Student's is
 
 
 @public()
@@ -95,33 +94,6 @@ class Inference(NamedTuple):
     status: Array
 
 
-def _cone_angle(covariance: Array, level: Array) -> Array:
-    """Match sin²(angle) to a multiple of a chi-square with the same two moments."""
-    xp, trace = namespace(covariance), covariance.trace()
-    concentration = (ratio(covariance, trace) ** 2).sum()
-    df = xp.maximum(ratio(1, concentration), 1)
-    squared_sine = trace * chi_square_quantile(level, df) / df
-    return xp.arcsin(xp.sqrt(clip(squared_sine, 0, 1)))
-
-
-def _threshold_test(cosines: Array, weights: Array | None, count: Array) -> tuple[Array, Array]:
-    """Return φ and its p-value. To first order φ is the mean of these cosines' squares."""
-    value = weighted_mean(cosines**2, weights)
-    error = root(weighted_mean((cosines**2 - value) ** 2, weights) / count)
-    certain = (~exceeds_half(value)).astype(value.dtype)
-    tail = normal_probability(ratio(0.5 - value, error))
-    return value, where(error > 8 * epsilon(value), tail, certain)
-
-
-def _invert(matrix: Array) -> tuple[Array, Array]:
-    """Return a symmetric matrix's inverse, and whether it is safely positive definite."""
-    values, vectors = eigh(frozen(matrix))
-    definite = values[0] > 256 * epsilon(matrix) * namespace(values).maximum(values[-1], 1)
-    inverse = dot(vectors / where(definite, values, 1), vectors.T)
-    # The second term is zero, and carries the derivative that `eigh` loses at tied eigenvalues.
-    return inverse - dot(dot(inverse, matrix - frozen(matrix)), inverse), definite
-
-
 class _Spread(NamedTuple):
     """The covariance of v/‖v‖'s error, and its part across the direction."""
 
@@ -140,10 +112,10 @@ def _spread(parts: Sandwich, solution: Solution, sign_eigenvalue: Array) -> _Spr
     # At the origin, shifting the Hessian I − 2S by 2φ − 1 gives the eigenvector's sandwich.
     shift = parts.share + where(identified, 0, 2 * sign_eigenvalue - 1)
     bread = parts.bread + shift * across
-    inverse, definite = _invert(bread)
+    inverse, definite = invert(bread)
     smooth = identified & definite & (parts.share == 0)
     inverse, definite = when(
-        ~smooth, lambda: _invert(dot(dot(across, bread), across) + along), (inverse, definite)
+        ~smooth, lambda: invert(dot(dot(across, bread), across) + along), (inverse, definite)
     )
     whole = dot(dot(inverse, parts.meat), inverse)
     return _Spread(whole, dot(dot(across, whole), across), smooth, definite)
@@ -156,6 +128,31 @@ def _invert_slope_test(
     xp, rows = namespace(slopes), prepare(*frozen((matrix, weights)))
     low, high = lengths_along(rows, *frozen((solution.direction, slopes))) * rows.unit
     return xp.stack([xp.minimum(low, solution.scale), xp.maximum(high, solution.scale)])
+
+
+def _scale_interval(
+    matrix: Matrix,
+    weights: Array | None,
+    count: Array,
+    solution: Solution,
+    parts: Sandwich,
+    spread: _Spread,
+    z: Array,
+    factor: Array,
+) -> tuple[Array, Array]:
+    """Return the scale's standard error and interval. `factor` widens the interval."""
+    xp, direction, scale = namespace(z), solution.direction, solution.scale
+    bounded = xp.isfinite(factor)
+    sides = xp.stack([-z, z]) * where(bounded, factor, 1)
+    error = scale * root(inner(direction, dot(spread.whole, direction)))
+    slope_error = root(inner(direction, dot(parts.meat, direction)) + parts.share / count)
+    interval = when(
+        ~spread.smooth,
+        lambda: _invert_slope_test(matrix, weights, solution, sides * slope_error),
+        xp.maximum(scale + sides * error, 0),
+    )
+    interval = where(bounded, interval, np.array([0, np.inf], z.dtype))
+    return where(spread.smooth & bounded, error, (interval[1] - interval[0]) / (2 * z)), interval
 
 
 def _covariance(spread: _Spread, solution: Solution, scale_se: Array) -> Array:
@@ -177,48 +174,89 @@ def _label(
     return Inference._make([*(where(fault == 0, a, np.nan) for a in numbers), regime, status])
 
 
+def _sign_noise(
+    signs: Matrix, weights: Array | None, axis: Array, closeness: Array | None, parts: Sandwich
+) -> tuple[Array, Array]:
+    """Return the variance of a row's influence on φ, and mean(c²s²).
+
+    To first order φ is the mean of c², for the cosines c to S's leading eigenvector.
+    """
+    if (rows := correction_sample(signs, weights)) is not None:
+        signs, weights = signs.take(rows), None if weights is None else mean_one(weights[rows])
+        closeness = None if closeness is None else closeness[rows]
+    cosines = signs.times(axis)
+    squares = cosines**2
+    influence = squares - weighted_mean(squares, weights)
+    if closeness is not None:
+        near = cosines * closeness * (1 if weights is None else weights)
+        slope = 2 * (signs.sum(near * cosines) - near.sum() * axis) / len(cosines)
+        influence = influence + signs.times(dot(parts.centre_inverse, slope))
+    return weighted_mean(influence**2, weights), weighted_mean(squares * (1 - squares), weights)
+
+
+class Known(NamedTuple):
+    """What a caller may already have computed."""
+
+    sign_eigenvalue: Array
+    sign_axis: Array
+    cosines: Array  # of the rows to the fit's direction
+
+
+def _measure(signs: Matrix, weights: Array | None, direction: Array) -> Known:
+    axis = eigh(signs.grams([weights])[0])[1][:, -1]
+    return Known(weighted_mean(signs.times(axis) ** 2, weights), axis, signs.times(direction))
+
+
+def _no_derivative(condition: Array, anchor: Array) -> Array:
+    """Return zero, whose derivative through `anchor` is NaN if the condition holds."""
+    offset = (~condition).astype(anchor.dtype)
+    return namespace(anchor).sqrt(offset + (anchor - frozen(anchor)) ** 2) - offset
+
+
 def uncertainty(
     matrix: Matrix,
     raw_weights: Array | None,
     solution: Solution,
     level: Array,
-    known: tuple[Array, Array] | None = None,
+    known: Known | None = None,
+    estimated_centre: bool = False,
 ) -> Inference:
-    """Infer in either runtime. `known` holds S's leading eigenvector and the rows' scores."""
-    xp, direction, scale = namespace(solution.v), solution.direction, solution.scale
+    """Infer in either runtime."""
+    xp, direction = namespace(solution.v), solution.direction
     weights, signs = mean_one(raw_weights), matrix.normalised()
     count = xp.asarray(matrix.shape[0], matrix.dtype) if raw_weights is None else raw_weights.sum()
-    if known is None:
-        sign_axis, cosines = eigh(signs.grams([weights])[0])[1][:, -1], signs.times(direction)
-    else:
-        sign_axis, cosines = known[0], ratio(known[1], matrix.lengths())
-    sign_eigenvalue, p_value = _threshold_test(signs.times(sign_axis), weights, count)
-
-    parts = sandwich(matrix, weights, count, solution, cosines)
+    sign_eigenvalue, sign_axis, cosines = known or _measure(signs, weights, direction)
+    counted = estimated_centre and len(direction) > 1
+    closeness = inverse_lengths(matrix, weights) if counted else None
+    parts = sandwich(matrix, weights, count, solution, cosines, closeness)
     spread = _spread(parts, solution, sign_eigenvalue)
-
     z = normal_quantile((1 + level) / 2)
-    sides = xp.stack([-z, z])
-    scale_se = scale * root(inner(direction, dot(spread.whole, direction)))
-    slope_se = root(inner(direction, dot(parts.meat, direction)) + parts.share / count)
-    interval = when(
-        ~spread.smooth,
-        lambda: _invert_slope_test(matrix, weights, solution, sides * slope_se),
-        xp.maximum(scale + sides * scale_se, 0),
+    rows = count if raw_weights is None else as_counts(raw_weights).sum()
+    df = rows - 1 - int(estimated_centre)
+    factor = evidence.widening(z, rows, df)
+
+    variance, turning = _sign_noise(signs, weights, sign_axis, closeness, parts)
+    wander = where(spread.bounded, xp.minimum(spread.across.trace(), 1), 1)
+    p_value = evidence.p_value(
+        sign_eigenvalue, variance / count, turning / count, wander, df, len(direction)
     )
-    scale_se = where(spread.smooth, scale_se, (interval[1] - interval[0]) / (2 * z))
+
+    scale_se, interval = _scale_interval(
+        matrix, weights, count, solution, parts, spread, z, where(rows <= _FEW_ROWS, factor, 1)
+    )
+    poison = _no_derivative(~spread.smooth, sign_eigenvalue)
 
     unbounded = xp.diag(xp.full_like(direction, np.inf))
     numbers = (
         where(
             spread.bounded | ~solution.identified,
-            _covariance(spread, solution, scale_se),
+            _covariance(spread, solution, scale_se) + poison,
             unbounded,
         ),
-        scale_se,
-        interval,
+        scale_se + poison,
+        interval + poison,
         where(spread.bounded, spread.across, unbounded),
-        where(spread.bounded, _cone_angle(spread.across, level), np.pi / 2),
+        where(spread.bounded, evidence.cone_angle(spread.across, level, factor), np.pi / 2),
         sign_eigenvalue,
         p_value,
     )

@@ -11,6 +11,7 @@ from jspca._arrays.inputs import Input, as_count, as_weights, input_status, mean
 from jspca._arrays.numerics import dot, where
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.batch import map_in_chunks
+from jspca._core.median import spatial_median
 from jspca._core.solution import Solution
 from jspca._core.solve import solve_checked
 from jspca._pickles import public
@@ -79,9 +80,22 @@ def _draw_counts(key: Array, x: Array, weights: Array | None) -> Array:
     return where(valid, counts, weights)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 6))
+def _refit(
+    method: str, recentre: bool, x: Array, weights: Array | None, stopping: Stopping
+) -> Solution:
+    if not recentre:
+        return solve_checked(method, x, weights, None, stopping)
+    centre, status = spatial_median(x, weights, return_status=True)
+    fit = solve_checked(method, x - centre, weights, None, stopping)
+    return fit._replace(
+        status=where(status == 0, fit.status, status), converged=fit.converged & (status == 0)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 7))
 def _resample_chunks(
     method: str,
+    recentre: bool,
     key: Array,
     x: Array,
     weights: Array | None,
@@ -92,7 +106,7 @@ def _resample_chunks(
 ) -> Solution:
     def resample(index: Array) -> Solution:
         counts = _draw_counts(jax.random.fold_in(key, index), x, weights)
-        fit = solve_checked(method, x, counts, None, stopping)
+        fit = _refit(method, recentre, x, counts, stopping)
         flip = dot(fit.direction, axis) < 0
         return fit._replace(
             v=where(flip, -fit.v, fit.v),
@@ -112,11 +126,13 @@ def bootstrap(
     method: str = "accelerated",
     tol: float | None = None,
     max_iter: int | None = None,
+    estimated_center: bool = False,
 ) -> Solution:
     """Refit x (n, p) under multinomial row weights, so that no resample is ever copied.
 
     Returns a `Solution` with a leading axis of length `n_resamples`. Each `v` and `direction`
     has the sign that agrees with the full sample's direction. The options are those of `solve`.
+    With `estimated_center`, each resample is first centred at its own spatial median.
 
     Examples
     --------
@@ -131,6 +147,7 @@ def bootstrap(
     weights = as_weights(weights, x)
     count = as_count(n_resamples, "n_resamples")
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
-    axis = solve_checked(method, x, weights, None, stopping).direction
-    fit = functools.partial(_resample_chunks, method, key, x, weights, axis, stopping)
+    recentre = bool(estimated_center)
+    axis = _refit(method, recentre, x, weights, stopping).direction
+    fit = functools.partial(_resample_chunks, method, recentre, key, x, weights, axis, stopping)
     return map_in_chunks(fit, count, None, x)

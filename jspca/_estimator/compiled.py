@@ -5,7 +5,8 @@ import functools
 import jax
 
 from jspca._arrays.xla.sharding import with_automatic_axes
-from jspca._estimator.procedure import Analysis, Given, Plan, run
+from jspca._estimator.procedure import Analysis, run
+from jspca._estimator.subspace import Given, Plan
 
 _PER_ROW = ("support", "score_distance", "orthogonal_distance", "is_outlier")
 

@@ -1,5 +1,6 @@
 """`jspca.fit`: check the arguments, and run the procedure in the library of the data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.matrix import Matrix
 from jspca._arrays.runtime import Array, is_jax, is_traced, quietly
 from jspca._arrays.status import Status
-from jspca._estimator.procedure import Analysis, Given, Plan, run
+from jspca._estimator.procedure import Analysis, run
 from jspca._estimator.result import Fit
 from jspca._estimator.standardise import CENTRES
+from jspca._estimator.subspace import Given, Plan
 from jspca._solver.stopping import stopping_rule
 
 INFERENCE_COLUMNS = 1000  # inference costs p³ operations and several p × p matrices
@@ -68,7 +70,7 @@ def _table(x: Input, on_device: bool, method: str, tol: Any) -> Matrix:
 
 def analyse(
     x: Input,
-    n_components: int,
+    n_components: float | None,
     *,
     weights: Input | None,
     center: Any,
@@ -83,8 +85,6 @@ def analyse(
     on_device = is_jax(x) or is_traced(weights, center, tol, max_iter)
     table = _table(x, on_device, method, tol)
     like = table.dense() if on_device else table
-    if as_count(n_components, "n_components") > table.shape[1]:
-        raise ValueError(f"n_components={n_components} is more than n_features={table.shape[1]}")
     check_choice("scale", scale, (None, "none", "mad"))
     check_choice("reweight", reweight, (False, True))
     stopping = stopping_rule(method, table.dtype, tol, max_iter)
@@ -92,20 +92,59 @@ def analyse(
     if level is not None:
         check_level(level)
         level = as_shaped(level, "level", like, ())
-    plan = Plan(int(n_components), rule, scale == "mad", bool(reweight), method)
     given = Given(table, as_weights(weights, like), centre, stopping, level)
 
-    if on_device:
+    def with_components(count: int) -> Analysis:
+        return _carry_out(Plan(count, rule, scale == "mad", bool(reweight), method), given)
+
+    if n_components is None:
+        return with_components(min(table.shape))
+    if isinstance(n_components, float | np.floating) and 0 < n_components < 1:
+        if is_traced(given):
+            raise TypeError("under jit, vmap or grad, n_components must be a whole number or None")
+        return _fewest_components(with_components, n_components, min(table.shape))
+    try:
+        count = as_count(n_components, "n_components")
+    except ValueError:
+        raise ValueError(
+            "n_components must be a whole number of at least 1, a fraction between 0 and 1, "
+            f"or None, not {n_components!r}"
+        ) from None
+    if count > table.shape[1]:
+        raise ValueError(f"n_components={count} is more than n_features={table.shape[1]}")
+    return with_components(count)
+
+
+def _carry_out(plan: Plan, given: Given) -> Analysis:
+    if is_jax(given.table):
         from jspca._estimator.compiled import run_compiled
 
         analysis = run_compiled(plan, given)
-        _raise_for(analysis.fit.status, given)
-        return analysis
-    _raise_for(input_status(given.weights), given)
-    with quietly():
-        analysis = run(plan, given)
+    else:
+        _raise_for(input_status(given.weights), given)
+        with quietly():
+            analysis = run(plan, given)
     _raise_for(analysis.fit.status, given)
     return analysis
+
+
+def _fewest_components(fit_with: Callable[[int], Analysis], share: float, most: int) -> Analysis:
+    """Double the number of components until they explain a share of the variance, then bisect."""
+
+    def enough(analysis: Analysis) -> bool:
+        explained = analysis.fit.explained_variance_ratio.sum()
+        return bool(explained >= share or not analysis.fit.orthogonal_distance.any())
+
+    low, high = 0, 1
+    while not enough(best := fit_with(high)) and high < most:
+        low, high = high, min(2 * high, most)
+    while high - low > 1:
+        middle = (low + high) // 2
+        if enough(analysis := fit_with(middle)):
+            high, best = middle, analysis
+        else:
+            low = middle
+    return best
 
 
 def _raise_for(status: Array, given: Given) -> None:
@@ -124,7 +163,7 @@ def _raise_for(status: Array, given: Given) -> None:
 
 def fit(
     x: Input,
-    n_components: int = 1,
+    n_components: float | None = 1,
     *,
     weights: Input | None = None,
     center: Any = "spatial-median",
@@ -144,8 +183,9 @@ def fit(
     ----------
     x : (n, p)
         An array, a data frame, a memory map or a sparse matrix. A large one is never copied.
-    n_components : int
-        At most p. Past the data's rank, components complete the basis.
+    n_components : int, float or None
+        At most the number of columns; past the data's rank, components complete the basis. None
+        means min(n, p). A fraction asks for the fewest that explain that share of the variance.
     weights : (n,), optional
         Row weights. A whole number acts as that many copies of its row.
     center : {"spatial-median", "median", "mean", "none"}, None or (p,)
@@ -153,8 +193,8 @@ def fit(
         "mad" divides each column by its MAD. Where that is zero it uses the mean absolute
         deviation from the median times √(π/2), and it leaves a constant column alone.
     reweight : bool
-        Drop the rows past the orthogonal cut-off and fit again, centre and scale included.
-        Use it when outliers may form a cluster. The limit theory covers the plain fit only.
+        Find the rows near the bulk's subspace, from a start that outliers cannot turn, and fit
+        those alone. Use it when outliers may form a cluster.
     method, tol, max_iter
         As in `solve`. Methods other than the default always use JAX, on a dense copy.
 

@@ -1,16 +1,23 @@
-"""Score and orthogonal distances and their cut-offs, by the conventions of R's rrcov."""
+"""Score and orthogonal distances and their cut-offs, after the conventions of R's rrcov."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jspca._arrays.numerics import epsilon, norm, ratio, where
+from jspca._arrays.inputs import mean_one
+from jspca._arrays.numerics import epsilon, magnitude, norm, ratio, root, weighted_mean, where
 from jspca._arrays.quantiles import median
-from jspca._arrays.runtime import Array
-from jspca._arrays.special import chi_square_quantile, normal_quantile
-from jspca._estimator.standardise import mad
+from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.special import chi_square_quantile
+from jspca._estimator.standardise import MAD_TO_SD, MEAN_TO_SD
 
 _LEVEL = 0.975
+_Z = 1.959963984540054  # the normal quantile at that level
+_TRIM = 2.5
+_TRIMMED_SD = math.sqrt(
+    1 - 2 * _TRIM * math.exp(-(_TRIM**2) / 2) / math.sqrt(2 * math.pi) / math.erf(_TRIM / 2**0.5)
+)
 
 
 class Flags(NamedTuple):
@@ -31,7 +38,10 @@ class Limits(NamedTuple):
     def judge(self, scores: Array, distances: Array) -> Flags:
         """Flag rows by their scores (k, n). Along a component with no spread, any is too far."""
         unbounded = ((scores != 0) & (self.spreads == 0)[:, None]).any(axis=0)
-        within = where(unbounded, np.inf, norm(ratio(scores.T, self.spreads)))
+        standard = ratio(scores.T, self.spreads)
+        within = where(
+            unbounded, np.inf, abs(standard[:, 0]) if len(scores) == 1 else norm(standard)
+        )
         flagged = (within > self.score_cutoff) | (distances > self.orthogonal_cutoff)
         return Flags(within, distances, flagged)
 
@@ -41,18 +51,91 @@ def _power(values: Array, exponent: float) -> Array:
     return where(values == 0, 0, where(values == 0, 1, values) ** exponent)
 
 
-def orthogonal_cutoff(distances: Array, weights: Array | None) -> Array:
-    """Treat distances to the power 2/3 as normal. If the subspace holds every row, give ∞."""
-    powers = _power(distances, 2 / 3)
-    cutoff = _power(
-        median(powers, weights) + float(normal_quantile(_LEVEL)) * mad(powers, weights), 1.5
+def _cutoff(
+    powers: Array, middle: Array, spread: Array, weights: Array | None, z: float = _Z
+) -> tuple[Array, Array]:
+    """Treat distances to the power 2/3 as normal. Say whether ties left them with no spread."""
+    deviations = abs(powers - middle)
+    fallback = MEAN_TO_SD * weighted_mean(deviations, mean_one(weights))
+    blur = epsilon(powers) ** 0.5 * middle
+    tied = (spread <= blur) & (fallback > blur)
+    # When all distances are equal, their rounding must not flag any.
+    return _power(middle + z * where(tied, fallback, spread) + blur, 1.5), tied
+
+
+def shortest_half(values: Array) -> tuple[Array, Array]:
+    """Return the midpoint and the normal deviation of the shortest half, along the last axis."""
+    xp, half = namespace(values), values.shape[-1] // 2
+    ordered = xp.sort(values, axis=-1)
+    low, high = ordered[..., : values.shape[-1] - half], ordered[..., half:]
+    widths = high - low
+    # Averaging over ties makes the answer the same for the values' negatives.
+    best = (widths <= widths.min(axis=-1, keepdims=True) * (1 + epsilon(values) ** 0.5)).astype(
+        values.dtype
     )
-    outside = distances != 0 if weights is None else (distances != 0) & (weights > 0)
-    # When most distances are equal, the round trip through the power must not flag them.
-    return where(outside.any(), cutoff * (1 + max(1e-12, 64 * epsilon(distances))), np.inf)
+    return (best * (low / 2 + high / 2)).sum(axis=-1) / best.sum(axis=-1), MAD_TO_SD * widths.min(
+        axis=-1
+    ) / 2
 
 
-def set_limits(scores: Array, distances: Array, weights: Array | None) -> Limits:
-    """Measure the training rows' scores (k, n) and their distances from the subspace."""
-    score_cutoff = distances.dtype.type(chi_square_quantile(_LEVEL, len(scores)) ** 0.5)
-    return Limits(mad(scores, weights), score_cutoff, orthogonal_cutoff(distances, weights))
+def concentrated_cutoff(distances: Array, z: float = _Z) -> tuple[Array, Array]:
+    """Return a cut-off from the shortest half and one trimming, and whether it fell back.
+
+    A median and a MAD are too lax once 30% of the rows are outliers.
+    """
+    powers = _power(distances, 2 / 3)
+    middle, spread = shortest_half(powers)
+    inside = abs(powers - middle) <= _TRIM * spread
+    weights = where(inside.any(), inside, True).astype(powers.dtype)
+    weights = weights / weights.mean()
+    offsets = where(weights > 0, ratio(powers - middle, spread), 0)
+    shift = weighted_mean(offsets, weights)
+    deviation = root(weighted_mean((offsets - shift) ** 2, weights)) / _TRIMMED_SD
+    return _cutoff(powers, middle + shift * spread, deviation * spread, None, z)
+
+
+def measure_distances(distances: Array, weights: Array | None) -> tuple[tuple[Array, Array], Array]:
+    """Return a cut-off and whether it fell back, then a robust root mean square.
+
+    Both come from the median μ and the MAD σ of the distances to the power 2/3. If those are
+    normal, the mean square is μ³ + 3μσ².
+    """
+    powers = _power(distances, 2 / 3)
+    middle = median(powers, weights)
+    spread = MAD_TO_SD * median(abs(powers - middle), weights)
+    remainder = _power(middle, 1.5) * root(1 + 3 * ratio(spread, middle) ** 2)
+    return _cutoff(powers, middle, spread, weights), remainder
+
+
+def _spreads(scores: Array, mads: Array, weights: Array | None) -> tuple[Array, Array]:
+    """Return the scores' spreads, and whether ties left any with no MAD.
+
+    Distances start at the centre. If most scores lie two MADs or more from it, as tied ones can,
+    their typical size is used instead, or else most rows would be outliers.
+    """
+    sizes = abs(scores)
+    typical, mean = median(sizes, weights), weighted_mean(sizes.T, mean_one(weights))
+    wider = where(typical > 0, MAD_TO_SD * typical, MEAN_TO_SD * mean)
+    tied = (mads <= epsilon(mads) ** 0.5 * typical) & (mean > 0)
+    return where(typical >= 2 * mads, wider, mads), tied.any()
+
+
+def set_limits(
+    scores: Array, mads: Array, weights: Array | None, orthogonal: tuple[Array, Array], p: int
+) -> tuple[Limits, Array]:
+    """Return the limits for scores (k, n) and an orthogonal cut-off, and whether any fell back."""
+    spreads, tied = _spreads(scores, mads, weights)
+    score_cutoff = scores.dtype.type(chi_square_quantile(_LEVEL, len(scores)) ** 0.5)
+    # If the subspace holds every row, judge a new one as if along the narrowest component.
+    narrowest = where(spreads > 0, spreads, spreads.max()).min()
+    cutoff = where(orthogonal[0] == 0, score_cutoff * narrowest, orthogonal[0])
+    return Limits(
+        spreads, score_cutoff, cutoff + (np.inf if len(scores) == p else 0)
+    ), tied | orthogonal[1]
+
+
+def variance_ratios(mads: Array, remainder: Array) -> Array:
+    """Return each component's share of their variances and the distances' mean square."""
+    parts = namespace(mads).concatenate([mads, remainder[None]])
+    squares = (parts / magnitude(parts)) ** 2
+    return ratio(squares[:-1], squares.sum())

@@ -26,6 +26,8 @@ class Fit(NamedTuple):
         Whether the sign eigenvalue φ exceeds ½, and φ itself.
     explained_variance : (k,)
         The scores' squared MAD, which is meaningful below the threshold too.
+    explained_variance_ratio : (k,)
+        Its share of a robust total variance. The shares sum to at most one.
     residuals, converged : (k,)
         Each component's certificate, and whether it met the tolerance.
     n_iter : () int
@@ -33,7 +35,9 @@ class Fit(NamedTuple):
     support : (n,) bool
         The rows used in the final fit.
     score_cutoff, orthogonal_cutoff : ()
-        The second is infinite when the components span all the rows.
+        The second is infinite when there are as many components as columns.
+    tied : () bool
+        Whether most scores or distances were tied, so that a cut-off rests on a fallback.
     score_distance, orthogonal_distance : (n,)
         Each row's distance within the fitted subspace, and from it.
     is_outlier : (n,) bool
@@ -50,12 +54,14 @@ class Fit(NamedTuple):
     identified: Array
     sign_eigenvalues: Array
     explained_variance: Array
+    explained_variance_ratio: Array
     residuals: Array
     converged: Array
     n_iter: Array
     support: Array
     score_cutoff: Array
     orthogonal_cutoff: Array
+    tied: Array
     score_distance: Array
     orthogonal_distance: Array
     is_outlier: Array

@@ -9,24 +9,27 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import assert_all_finite, check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted
 
 from jspca._arrays.inputs import Input
 from jspca._arrays.matrices.choose import host_matrix
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.runtime import namespace, quietly
 from jspca._core.inference import Inference
-from jspca._estimator.apply import Subspace, flag, project
+from jspca._estimator.bootstrap import Bootstrap, resample
 from jspca._estimator.fit import INFERENCE_COLUMNS, NotFinite, analyse, check_choice
 from jspca._estimator.outliers import Flags, Limits
 from jspca._estimator.procedure import Analysis
 from jspca._estimator.result import Fit
-from jspca._estimator.summary import Summary, report
+from jspca._estimator.subspace import Subspace
+from jspca._estimator.summary import TIED, Steps, Summary, report
+from jspca._estimator.validation import check_rows, check_weights
 from jspca._pickles import public
 
 T = TypeVar("T")
 
 _ATTRIBUTES = [name for name in Fit._fields if name not in (*Flags._fields, "status")]
+_WARNED_ROWS = 20  # in a smaller table ties are ordinary, and only the summary mentions them
 _OPTIONS = ("center", "scale", "reweight", "method", "tol", "max_iter")
 
 
@@ -39,21 +42,24 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     Parameters
     ----------
-    n_components : int
-        At most the number of columns. Past the data's rank, components complete the basis.
+    n_components : int, float or None
+        At most the number of columns; past the data's rank, components complete the basis. None
+        means min(n, p). A fraction asks for the fewest that explain that share of the variance.
     center : {"spatial-median", "median", "mean", "none"}, None or (p,)
     scale : {None, "none", "mad"}
         "mad" divides each column by its MAD. Where that is zero it uses the mean absolute
         deviation from the median times √(π/2), and it leaves a constant column alone.
     reweight : bool
-        Drop the rows past the orthogonal cut-off and fit again, centre and scale included.
-        Use it when outliers may form a cluster. The limit theory covers the plain fit only.
+        Find the rows near the bulk's subspace, from a start that outliers cannot turn, and fit
+        those alone. Use it when outliers may form a cluster.
     method, tol, max_iter
         As in `jspca.solve`.
     inference : bool or "auto"
         Whether to compute `inference_`. "auto" does so for up to 1000 columns.
     level : float
-        The confidence level of `inference_`.
+        The confidence level of `inference_` and of `bootstrap`.
+    whiten : bool
+        Divide each score by its robust standard deviation, unless that is zero.
 
     Attributes
     ----------
@@ -69,15 +75,20 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         Whether the sign eigenvalue φ exceeds ½, and φ itself.
     explained_variance_ : (k,)
         The scores' squared MAD, which is meaningful below the threshold too.
+    explained_variance_ratio_ : (k,)
+        Its share of a robust total variance. The shares sum to at most one.
+    n_components_ : int
     residuals_, converged_ : (k,)
     n_iter_ : int
         The most steps that any component took, and at least one.
     support_ : (n,) bool
         The rows used in the final fit.
     score_cutoff_, orthogonal_cutoff_ : float
-        The second is infinite when the components span all the training rows.
+        The second is infinite when there are as many components as columns.
+    tied_ : bool
+        Whether ties forced a fallback in the outlier flags. `fit` then warns, from 20 rows up.
     inference_ : Inference or None
-        For the first component.
+        For the first component. It counts the error of an estimated spatial median.
 
     Examples
     --------
@@ -96,7 +107,7 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def __init__(
         self,
-        n_components: int = 1,
+        n_components: float | None = 1,
         center: Any = "spatial-median",
         scale: str | None = None,
         reweight: bool = False,
@@ -106,6 +117,7 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         max_iter: int | None = None,
         inference: bool | str = "auto",
         level: float = 0.95,
+        whiten: bool = False,
     ) -> None:
         self.n_components = n_components
         self.center = center
@@ -116,51 +128,65 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.max_iter = max_iter
         self.inference = inference
         self.level = level
+        self.whiten = whiten
 
     def fit(self, X: Input, y: Any = None, sample_weight: Input | None = None) -> Self:
         """Fit X (n, p). A whole-number `sample_weight` (n,) acts as that many copies of a row."""
-        x = self._check(X, reset=True)
-        weights = _check_weights(sample_weight, x.shape[0])
+        x = check_rows(self, X, reset=True, finite=False)  # the fit finds NaN by itself
+        weights = check_weights(sample_weight, x.shape[0])
         check_choice("inference", self.inference, (False, True, "auto"))
+        check_choice("whiten", self.whiten, (False, True))
         wanted = x.shape[1] <= INFERENCE_COLUMNS if self.inference == "auto" else self.inference
         options = {name: getattr(self, name) for name in _OPTIONS}
         options |= {"weights": weights, "level": self.level if wanted else None}
         try:
             analysis = _where_it_lies(lambda x: analyse(x, self.n_components, **options), x)
         except NotFinite:
-            self._check(X, reset=True, finite=True)
+            check_rows(self, X, reset=True, finite=True)
             raise ValueError(
                 "X overflows float64 once it is centred and scaled; rescale it"
             ) from None
         for message in analysis.failures():
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if analysis.fit.tied and x.shape[0] >= _WARNED_ROWS:
+            warnings.warn(TIED, UserWarning, stacklevel=2)
         self._keep(analysis, weights)
+        # scikit-learn keeps column names only if they are text, which wavelengths are not.
+        columns = list(getattr(X, "columns", []))
+        self._columns = None if columns == list(range(len(columns))) else columns
         return self
 
     def _keep(self, analysis: Analysis, weights: np.ndarray | None) -> None:
-        fit = analysis.fit
+        fit, inference = analysis.fit, analysis.inference
         for name in _ATTRIBUTES:
             value = np.array(getattr(fit, name))
             setattr(self, f"{name}_", value if value.ndim else value.item())
         offered = len(fit.support) if weights is None else np.count_nonzero(weights)
         self._n_dropped = int(offered - fit.support.sum())
-        self._n_features_out, self._spreads = len(fit.components), analysis.spreads
-        inference = analysis.inference
+        self.n_components_ = self._n_features_out = len(fit.components)
+        self._spreads, self._noise = analysis.limits.spreads, analysis.subspace.column_noise
+        self._deviations = np.where(analysis.deviations > 0, analysis.deviations, 1)
+        self._centre_counted = True
         self.inference_ = inference and Inference._make(map(np.asarray, inference))
 
     def transform(self, X: Input) -> np.ndarray:
         """Return the scores (n, k) of X (n, p)."""
-        return np.array(self._apply(lambda table: project(table, self._subspace()), X), order="C")
+        scores = self._apply(lambda table: self._subspace().project(table), X)
+        with quietly():
+            return np.ascontiguousarray(scores / (self._deviations if self.whiten else 1))
 
     def inverse_transform(self, X: Input) -> np.ndarray:
         """Return the points (n, p) of the fitted subspace that have the scores X (n, k)."""
         check_is_fitted(self)
+        if np.ma.is_masked(X):
+            raise ValueError("X has masked entries; drop their rows or fill them in")
         scores = check_array(X, dtype=np.float64)
         if scores.shape[1] != len(self.components_):
             raise ValueError(
                 f"X has {scores.shape[1]} columns, but there are {len(self.components_)} components"
             )
         with quietly():
+            scores = scores * (self._deviations if self.whiten else 1)
             return scores @ self.components_ * self.column_scales_ + self.center_
 
     def outliers(self, X: Input) -> pd.DataFrame:
@@ -170,15 +196,73 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """
         check_is_fitted(self)
         limits = Limits(self._spreads, self.score_cutoff_, self.orthogonal_cutoff_)
-        flags = self._apply(lambda table: flag(table, self._subspace(), limits), X)
+        flags = self._apply(lambda table: limits.judge(*self._subspace().measure(table)), X)
         return pd.DataFrame(flags._asdict(), index=X.index if isinstance(X, pd.DataFrame) else None)
 
     def summary(self) -> Summary:
         """Return a printable report: loadings with standard errors, intervals and the test."""
         check_is_fitted(self)
-        results = types.SimpleNamespace(**{name: getattr(self, f"{name}_") for name in _ATTRIBUTES})
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        return report(results, names, self.inference_, self.level, self._n_dropped)
+        steps = Steps(self.center, self.scale, self.reweight, self._centre_counted)
+        return report(
+            self._results(), self._names(), self.inference_, self.level, self._n_dropped, steps
+        )
+
+    def bootstrap(
+        self,
+        X: Input,
+        n_resamples: int = 500,
+        *,
+        sample_weight: Input | None = None,
+        random_state: Any = 0,
+    ) -> Bootstrap:
+        """Return percentile intervals, at `level`, for every component's loadings and scale.
+
+        Each resample repeats every step: centre, scale and reweighting. X (n, p) and
+        `sample_weight` must be those of the fit. `random_state` seeds a NumPy generator.
+        """
+        check_is_fitted(self)
+        x = check_rows(self, X, reset=False, finite=True)
+        if x.shape[0] != len(self.support_):
+            raise ValueError(f"X has {x.shape[0]} rows, but the fit had {len(self.support_)}")
+        x, weights = (
+            x if namespace(x) is np else np.asarray(x),
+            check_weights(sample_weight, x.shape[0]),
+        )
+        options = {name: getattr(self, name) for name in _OPTIONS}
+        return resample(
+            lambda counts: analyse(x, self.n_components_, weights=counts, **options).fit,
+            self._results(),
+            np.ones(x.shape[0]) if weights is None else weights,
+            self._names(),
+            n_resamples,
+            self.level,
+            random_state,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in what a pickle of format 1 lacks."""
+        added: dict[str, Any] = {"whiten": False}
+        if "inference_" in state and "_noise" not in state:
+            spreads = state["_spreads"]
+            added |= {
+                "n_components_": len(spreads),
+                "explained_variance_ratio_": np.full(len(spreads), np.nan),
+                "tied_": False,
+                "_deviations": np.where(spreads > 0, spreads, 1),
+                "_noise": 8
+                * np.finfo(float).eps
+                * np.abs(state["center_"] / state["column_scales_"]),
+                "_columns": None,
+                "_centre_counted": False,
+            }
+        super().__setstate__(added | state)
+
+    def _results(self) -> Any:
+        return types.SimpleNamespace(**{name: getattr(self, f"{name}_") for name in _ATTRIBUTES})
+
+    def _names(self) -> list[Any]:
+        default = self._columns or [f"x{j}" for j in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", default))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -189,26 +273,14 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return hasattr(self, "inference_")
 
     def _subspace(self) -> Subspace:
-        return Subspace(self.center_, self.column_scales_, self.components_)
-
-    def _check(self, X: Input, reset: bool, finite: bool = False) -> Any:
-        """Validate X without copying it. A fit finds NaN by itself, which saves a pass."""
-        if namespace(X) is not np and X.ndim == 2:
-            if finite and not namespace(X).isfinite(X).all():
-                assert_all_finite(np.asarray(X), input_name="X")
-            return validate_data(self, X, reset=reset, skip_check_array=True)
-        real = isinstance(X, np.ndarray) and X.dtype.kind in "biuf" and X.itemsize <= 8
-        dtype = X.dtype if real else [np.float64, np.float32]
-        with quietly():
-            return validate_data(
-                self, X, reset=reset, dtype=dtype, accept_sparse="csr", ensure_all_finite=finite
-            )
+        return Subspace(self.center_, self.column_scales_, self.components_, self._noise)
 
     def _apply(self, function: Callable[[Any], T], X: Input) -> T:
         check_is_fitted(self)
-        x = self._check(X, reset=False, finite=True)
+        x = check_rows(self, X, reset=False, finite=True)
         wrap: Any = host_matrix if namespace(x) is np else Dense
-        return _where_it_lies(lambda x: function(wrap(x)), x)
+        with quietly():
+            return _where_it_lies(lambda x: function(wrap(x)), x)
 
 
 def _where_it_lies(function: Callable[[Any], T], x: Any) -> T:
@@ -217,22 +289,3 @@ def _where_it_lies(function: Callable[[Any], T], x: Any) -> T:
     from jspca._arrays.xla.host import on_its_device
 
     return on_its_device(function, x)
-
-
-def _check_weights(sample_weight: Input | None, n: int) -> np.ndarray | None:
-    if sample_weight is None:
-        return None
-    if np.isscalar(sample_weight):
-        sample_weight = np.full(n, sample_weight)
-    weights = check_array(
-        sample_weight,
-        ensure_2d=False,
-        dtype=np.float64,
-        ensure_non_negative=True,
-        input_name="sample_weight",
-    )
-    if weights.shape != (n,):
-        raise ValueError(f"sample_weight must have shape ({n},), not {weights.shape}")
-    if not weights.any():
-        raise ValueError("every sample weight is zero; at least one must be positive")
-    return weights

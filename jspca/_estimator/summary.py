@@ -3,13 +3,18 @@
 import dataclasses
 import textwrap
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jspca._core.inference import Inference, Regime
 from jspca._pickles import public
+
+TIED = (
+    "Most rows share one score or one distance, so its MAD cannot measure their spread. The "
+    "outlier flags fall back on a wider measure, and should be read with care."
+)
 
 
 def _paragraph(text: str) -> str:
@@ -26,12 +31,14 @@ class Summary:
     loadings : DataFrame
         A row a variable: each component's loading, and the first's standard error.
     components : DataFrame
-        A row a component: scale, sign eigenvalue, robust variance and residual.
+        A row a component: scale, sign eigenvalue, robust variance, its share, and residual.
     inference : Inference or None
         For the first component.
     level : float
     n_dropped : int
         Rows that reweighting left out.
+    notes : tuple of str
+        What the standard errors do not count, and any fallback in the outlier cut-offs.
     """
 
     loadings: pd.DataFrame
@@ -39,6 +46,7 @@ class Summary:
     inference: Inference | None
     level: float
     n_dropped: int
+    notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         parts = [
@@ -52,13 +60,8 @@ class Summary:
         if len(missed):
             parts.append(_paragraph(_not_identified(list(missed))))
         if self.n_dropped:
-            parts.append(
-                _paragraph(
-                    f"Reweighting left out {self.n_dropped} rows. Standard errors treat the "
-                    "others as the whole sample, and ignore that selection."
-                )
-            )
-        return "\n".join(parts)
+            parts.append(_paragraph(f"Reweighting left out {self.n_dropped} rows."))
+        return "\n".join([*parts, *map(_paragraph, self.notes)])
 
     def _uncertainty(self) -> list[str]:
         result = self.inference
@@ -76,8 +79,43 @@ class Summary:
         return lines
 
 
+class Steps(NamedTuple):
+    """How the rows were prepared."""
+
+    center: Any
+    scale: str | None
+    reweight: bool
+    centre_counted: bool = True  # whether the inference tried to count a spatial median
+
+
+def _uncounted(steps: Steps, inference: Inference | None) -> list[str]:
+    if inference is None:
+        return []
+    rule = steps.center if isinstance(steps.center, str) else "none"
+    on_a_line = inference.sign_eigenvalue > 1 - 1e-12
+    counted = rule == "none" or (
+        rule == "spatial-median" and steps.centre_counted and not on_a_line
+    )
+    chosen = {
+        "estimating the centre": not counted,
+        "scaling the columns": steps.scale == "mad",
+        "reweighting": steps.reweight,
+    }
+    if not any(chosen.values()):
+        return []
+    return [
+        f"The standard errors and intervals do not count the error from "
+        f"{' or '.join(name for name in chosen if chosen[name])}. The bootstrap counts every step."
+    ]
+
+
 def report(
-    results: Any, names: Sequence[Any], inference: Inference | None, level: float, n_dropped: int
+    results: Any,
+    names: Sequence[Any],
+    inference: Inference | None,
+    level: float,
+    n_dropped: int,
+    steps: Steps,
 ) -> Summary:
     """Build the summary of a `Fit`, or of anything with its fields."""
     labels = [f"PC{k + 1}" for k in range(len(results.components))]
@@ -90,9 +128,15 @@ def report(
         "identified": results.identified,
         "sign eigenvalue": results.sign_eigenvalues,
         "robust variance": results.explained_variance,
+        "variance share": results.explained_variance_ratio,
         "residual": results.residuals,
     }
-    return Summary(loadings, pd.DataFrame(components, index=labels), inference, level, n_dropped)
+    if np.isnan(results.explained_variance_ratio).all():  # a model stored before it existed
+        del components["variance share"]
+    notes = (*_uncounted(steps, inference), *[TIED] * bool(results.tied))
+    return Summary(
+        loadings, pd.DataFrame(components, index=labels), inference, level, n_dropped, notes
+    )
 
 
 def _not_identified(names: list[str]) -> str:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from jspca._arrays.inputs import Input
 from jspca._arrays.special import normal_quantile
@@ -30,10 +31,37 @@ def _scatter(ax: Axes, across: Any, up: Any, flagged: np.ndarray) -> None:
     ax.legend()
 
 
+def _label_worst(
+    ax: Axes, names: Any, across: np.ndarray, up: np.ndarray, excess: np.ndarray
+) -> None:
+    """Label the rows that are furthest past a cut-off. Neighbours share one label."""
+    spots = np.column_stack([across / (across.max() or 1), up / (up.max() or 1)])
+    worst = np.argsort(-excess)[:_LABELLED_ROWS]
+    groups: dict[int, list[int]] = {}
+    # Beside gross outliers, a row that only just crosses a cut-off is probably a false alarm.
+    for row in worst[excess[worst] > max(min(excess.max() ** 0.5, 2), 1)]:
+        near = (
+            first for first in groups if (np.abs(spots[first] - spots[row]) < [0.12, 0.04]).all()
+        )
+        groups.setdefault(next(near, row), []).append(row)
+    for first, rows in groups.items():
+        left = spots[first, 0] > 0.6
+        ax.annotate(
+            ", ".join(str(names[row]) for row in sorted(rows)),
+            (across[first], up[first]),
+            (-5 if left else 5, 4),
+            textcoords="offset points",
+            ha="right" if left else "left",
+            fontsize="small",
+            parse_math=False,
+        )
+    ax.margins(y=0.08)
+
+
 def outlier_map(model: "SpatialPCA", X: Input, ax: Axes | None = None) -> Axes:
     """Plot the orthogonal against the score distance of the rows of X (n, p), with the cut-offs.
 
-    The farthest outliers are labelled by their index. An infinite distance is drawn at the edge.
+    The worst outliers are labelled by their index. An infinite distance is drawn at the edge.
     """
     cutoffs = model.score_cutoff_, model.orthogonal_cutoff_
     return draw_outlier_map(given_or_new(ax), model.outliers(X), *cutoffs)
@@ -50,20 +78,13 @@ def draw_outlier_map(
     ax.axvline(score_cutoff, color=GREY, linestyle="--", linewidth=1)
     if np.isfinite(orthogonal_cutoff):
         ax.axhline(orthogonal_cutoff, color=GREY, linestyle="--", linewidth=1)
-    spots = np.column_stack([within / edge, across / (across.max() or 1)])
-    labelled: list[int] = []
-    for row in np.argsort(-np.hypot(*spots.T) * flagged)[: min(flagged.sum(), 100)]:
-        crowded = (np.abs(spots[labelled] - spots[row]).max(axis=1) < 0.04).any()
-        if not crowded and len(labelled) < _LABELLED_ROWS:
-            labelled.append(row)
-            ax.annotate(
-                str(table.index[row]),
-                (within[row], across[row]),
-                (4, 2),
-                textcoords="offset points",
-                fontsize="small",
-                parse_math=False,
-            )
+    _label_worst(
+        ax,
+        table.index,
+        within,
+        across,
+        np.maximum(within / score_cutoff, across / (orthogonal_cutoff or 1)) * flagged,
+    )
     ax.set(xlabel="score distance", ylabel="orthogonal distance", title="Outlier map")
     return ax
 
@@ -109,4 +130,47 @@ def draw_loadings(ax: Axes, summary: Summary) -> Axes:
         ax.set_xlabel("variable")
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.set(ylabel="PC1", title=title)
+    return ax
+
+
+def scree(model: "SpatialPCA", ax: Axes | None = None) -> Axes:
+    """Plot each component's share of the robust variance, and the running total."""
+    ax, shares = given_or_new(ax), 100 * model.summary().components.get("variance share", np.nan)
+    if np.ndim(shares) == 0:
+        raise ValueError("this model was stored without its variance shares; fit it again")
+    positions = np.arange(1, len(shares) + 1)
+    ax.bar(positions, shares, color=BLUE, label="each")
+    ax.plot(positions, np.cumsum(shares), "o-", color=RED, markersize=4, label="running total")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.set(
+        xlabel="component", ylabel="share of robust variance (%)", ylim=(0, 105), title="Scree plot"
+    )
+    ax.legend(loc="center right")
+    return ax
+
+
+def biplot(model: "SpatialPCA", X: Input, ax: Axes | None = None) -> Axes:
+    """Plot the first two scores of the rows of X (n, p), with the variables' loadings as arrows.
+
+    The arrows share one arbitrary scale. Only the twelve longest are drawn.
+    """
+    table = model.summary().loadings
+    if "PC2" not in table:
+        raise ValueError("a biplot needs at least two components")
+    values, flagged = np.asarray(model.transform(X)), model.outliers(X)["is_outlier"].to_numpy()
+    ax, tips = draw_scores(given_or_new(ax), values, flagged), table[["PC1", "PC2"]].to_numpy()
+    lengths = np.hypot(*tips.T)
+    tips = tips * (np.quantile(np.hypot(*values[:, :2].T), 0.9) or 1) / lengths.max()
+    for j in np.argsort(-lengths)[:_LABELLED_ROWS]:
+        ax.annotate("", tips[j], (0, 0), arrowprops={"arrowstyle": "->", "color": "black"})
+        side, box = (
+            "left" if tips[j, 0] >= 0 else "right",
+            {"fc": "white", "ec": "none", "alpha": 0.7, "pad": 1},
+        )
+        ax.annotate(
+            str(table.index[j]), tips[j], ha=side, bbox=box, fontsize="small", parse_math=False
+        )
+    ax.update_datalim(1.4 * tips)
+    ax.autoscale_view()
+    ax.set(title="Biplot", aspect="equal", adjustable="datalim")
     return ax

@@ -39,7 +39,7 @@ class Location(NamedTuple):
     status: Array
 
 
-def _start(table: Matrix, weights: Array | None) -> Array:
+def rough_centre(table: Matrix, weights: Array | None) -> Array:
     """Return the coordinate median.
 
     Where the spatial median is not unique the rows lie on a line, and this start is the middle
@@ -173,7 +173,7 @@ def locate(table: Matrix, weights: Array | None, scales: Array, stopping: Stoppi
     def again(state: tuple[Location, Array, Array]) -> tuple[Location, Array, Array]:
         return *_search(table, weights, scales, stopping, state[0].centre), state[2] + 1
 
-    start = _start(table, weights)
+    start = rough_centre(table, weights)
     xp = namespace(start)
     first = Location(start, 0 * start[0], xp.int32(0)), xp.bool_(True), xp.int32(0)
     return iterate(lambda state: state[1] & (state[2] < _ROUNDS), again, first)[0][0]

@@ -17,11 +17,15 @@ _FLATTEST = 0.05  # the least curvature that is believed, over the Weiszfeld bou
 _NEAREST = 0.1  # a closer row would bend a sample's Hessian far more than the table's
 
 
-def sample_rows(table: Matrix, weights: Array | None, count: int) -> tuple[Matrix, Array | None]:
-    """Take a row from each of `count` equal stretches of the table."""
-    n = table.shape[0]
+def sample_positions(n: int, count: int) -> np.ndarray:
+    """Pick a position from each of `count` equal stretches of n."""
     levels = (np.arange(count) + (1 + scramble(count, np.zeros(()))) / 2) / count
-    rows = (levels * n).astype(np.int32 if n < 2**31 else np.int64)
+    return (levels * n).astype(np.int32 if n < 2**31 else np.int64)
+
+
+def sample_rows(table: Matrix, weights: Array | None, count: int) -> tuple[Matrix, Array | None]:
+    """Take rows from all along a table, with their weights."""
+    rows = sample_positions(table.shape[0], count)
     return table.take(rows), None if weights is None else weights[rows]
 
 

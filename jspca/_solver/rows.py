@@ -77,7 +77,10 @@ class Rows:
 
     def sign_image(self, vector: Array) -> Array:
         """Multiply a vector by the sign covariance."""
-        return self.add_up(lambda rows: rows.combine(rows.cosines(vector)))
+        inverses = self.inverse_lengths
+        weighted = inverses if self.weights is None else inverses * self.weights
+        total = self.operator.round_trip(vector * (1 / self.unit), inverses, weighted)
+        return total * (1 / self.unit / self.count)
 
     def mean(self, values: Array) -> Array:
         """Return the weighted mean of one value a row, along the last axis."""

@@ -167,6 +167,31 @@ def test_classic_data(name, scale, outliers, capsys):
     assert name != "stars" or {11, 20, 30, 34} <= set(result["outliers"])
 
 
+@pytest.mark.skipif(not CLASSIC.exists(), reason="the robustbase and rrcov tables are not at hand")
+@pytest.mark.parametrize(
+    ("name", "k", "known", "extra"),
+    [
+        ("stars", 1, {11, 20, 30, 34}, 3),
+        ("octane", 2, {25, 26, 36, 37, 38, 39}, 2),
+        ("hbk", 1, set(range(1, 15)), 2),
+        ("hbk", 2, set(range(1, 15)), 2),
+    ],
+)
+def test_reweighting_finds_the_known_outliers(name, k, known, extra, capsys):
+    found = set(_json(capsys, CLASSIC / f"{name}.csv", "-k", k, "--reweight")["outliers"])
+    assert known <= found and len(found - known) <= extra, found
+
+
+def test_a_share_of_the_variance_and_the_bootstrap(table, capsys):
+    result = _json(capsys, table, "-k", 0.9, "--bootstrap", 10, "--seed", 3)
+    model = jspca.SpatialPCA(0.9).fit(X)
+    np.testing.assert_allclose(result["explained_variance_ratio"], model.explained_variance_ratio_)
+    expected = model.bootstrap(X, 10, random_state=3).loadings["low"]
+    np.testing.assert_allclose(np.ravel(result["bootstrap"]["loading_low"]), expected, atol=1e-8)
+    assert main(["fit", table, "-k", "all", "--bootstrap", "3"]) == 0
+    assert "PC3" in capsys.readouterr().out.partition("Bootstrap of every step")[2]
+
+
 def test_plots_draw_the_fit_on_the_given_axes():
     model, path = jspca.SpatialPCA(2).fit(X), jspca.history(X)
     figure, axes = plt.subplots(1, 5)

@@ -68,6 +68,7 @@ def test_streaming_changes_no_result(table, store):
     assert_same_fit(result, plain_fit(x, 2, **options), 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:Most rows share")
 @pytest.mark.parametrize("store", [np.asarray, sparse.csc_array])
 @pytest.mark.parametrize("kind", ["smooth", "below", "on a row", "a line"])
 def test_streamed_inference_and_new_rows(kind, store):

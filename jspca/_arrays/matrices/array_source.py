@@ -11,6 +11,8 @@ from jspca._arrays import progress
 from jspca._arrays.matrices.blocks import (
     CACHED,
     GRAM_ROWS,
+    LARGEST,
+    SMALLEST,
     Index,
     add_blocks,
     add_squares,
@@ -19,6 +21,7 @@ from jspca._arrays.matrices.blocks import (
     fill_blocks,
     slices,
 )
+from jspca._arrays.numerics import drop_rounding, inner
 
 _ALL = slice(None)
 _PART_ROWS = 2**14  # so that the vectors of a pass stay in the cache
@@ -93,15 +96,40 @@ class ArraySource:
     def take(self, rows: Index) -> "ArraySource":
         return ArraySource(self.x.take(rows), self.centre, self.scales)
 
+    @functools.cached_property
+    def _far_columns(self) -> np.ndarray:
+        """Mark the columns so far from zero that their rounding shows in a row's length."""
+        rows = self.x.read(slice(None, None, max(self.shape[0] // 8, 1)))
+        lengths = block_lengths((rows - self.centre) / self.scales)
+        return np.abs(self.offset) > 256 * lengths.min()
+
     def block(self, rows: Index, columns: Index = _ALL) -> np.ndarray:
-        block, scales = self.x.read(rows, columns) - self.centre[columns], self.scales[columns]
+        centre, scales = self.centre[columns], self.scales[columns]
+        block = self.x.read(rows, columns) - centre
+        if (far := self._far_columns[columns]).any():
+            chosen = _ALL if far.mean() > 0.25 else far
+            block[:, chosen] = drop_rounding(block[:, chosen], centre[chosen])
         if (scales != 1).any():
             block /= scales
         return block
 
     def lengths(self) -> np.ndarray:
-        n, p = self.shape
-        return fill_blocks(np.empty(n), lambda rows: block_lengths(self.block(rows)), block_rows(p))
+        (n, p), offset = self.shape, self.centre @ self.centre
+        least, scale = max(offset / 16, SMALLEST), self.scales[0]
+        uniform = (self.scales == scale).all() and not self._far_columns.any()
+
+        def measure(rows: Index) -> np.ndarray:
+            if not uniform:
+                return block_lengths(self.block(rows))
+            # Expanding the square saves writing a centred block, for the rows where it is safe.
+            x = self.x.read(rows)
+            squares = inner(x, x) - 2 * _dot(x, self.centre) + offset
+            lengths, unsafe = np.sqrt(squares), ~((squares > least) & (squares < LARGEST))
+            if unsafe.any():
+                lengths[unsafe] = block_lengths(x[unsafe] - self.centre)
+            return lengths / scale
+
+        return fill_blocks(np.empty(n), measure, block_rows(p))
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         if not vectors.any():  # as at the median's start
@@ -118,6 +146,18 @@ class ArraySource:
 
         total = add_blocks(part, self.shape[0], self._product_rows)
         return (total - coefficients.sum(axis=-1, keepdims=True) * self.centre) / self.scales
+
+    def round_trip(self, vector: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        vector, (n, p) = vector / self.scales, self.shape
+        shift = self.centre @ vector
+
+        def part(rows: Index) -> tuple[np.ndarray, float]:
+            block = self.x.read(rows)  # the second product finds it in the cache
+            coefficients = (_dot(block, vector) - shift) * factors[rows]
+            return _dot(coefficients, block), coefficients.sum()
+
+        total, mass = add_blocks(part, n, block_rows(p, 2 * CACHED))
+        return (total - mass * self.centre) / self.scales
 
     def grams(self, factors: Sequence[np.ndarray], dtype: type) -> np.ndarray:
         if dtype is np.float64 or (self.scales != 1).any():

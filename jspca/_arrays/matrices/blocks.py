@@ -70,9 +70,11 @@ def add_squares(
     """
 
     def part(index: Index) -> np.ndarray:
-        values, out = block(index), np.empty((len(factors), p, p))
+        values, out = block(index), np.zeros((len(factors), p, p))
         scaled = np.empty_like(values)
         for k, factor in enumerate(factors):
+            if not factor[index].any():
+                continue
             np.multiply(values, factor[index, None].astype(values.dtype), out=scaled)
             out[k] = np.dot(scaled.T, scaled)
         return out

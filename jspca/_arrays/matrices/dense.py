@@ -9,6 +9,7 @@ import numpy as np
 from jspca._arrays.matrices.matrix import Operator
 from jspca._arrays.numerics import (
     dot,
+    drop_rounding,
     inner,
     norm,
     normalise,
@@ -59,6 +60,9 @@ class Dense(NamedTuple):
     def sum(self, coefficients: Array) -> Array:
         return dot(coefficients, self.x)
 
+    def round_trip(self, vector: Array, first: Array, second: Array) -> Array:
+        return self.sum(self.times(vector) * first * second)
+
     def add_up(self, function: Callable[[Any, slice | None], Any]) -> Any:
         return function(self, None)
 
@@ -97,7 +101,8 @@ class Dense(NamedTuple):
         return Dense(where(rows[:, None], 0, self.x))
 
     def standardised(self, centre: Array, scales: Array) -> "Dense":
-        return Dense((self.x / 2 - centre / 2) / (scales / 2))  # halves cannot overflow
+        halves = drop_rounding(self.x / 2 - centre / 2, centre / 2)  # which cannot overflow
+        return Dense(halves / (scales / 2))
 
     def take(self, rows: np.ndarray) -> "Dense":
         return Dense(self.x[rows])

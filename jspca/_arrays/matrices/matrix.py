@@ -23,6 +23,9 @@ class Operator(Protocol):
     def sum(self, coefficients: Array) -> Array:
         """Return c′Y, for c of shape (n,) or (k, n)."""
 
+    def round_trip(self, vector: Array, first: Array, second: Array) -> Array:
+        """Return (Yv ⊙ first ⊙ second)′Y."""
+
     def add_up(self, function: Callable[["Operator", slice | None], Any]) -> Any:
         """Add up `function(part, rows)` over blocks of the rows. None stands for all of them."""
 
@@ -60,7 +63,7 @@ class Matrix(Operator, Protocol):
         """Return the rows' lengths."""
 
     def grams(self, weights: Sequence[Array | None], rough: bool = False) -> list[Array]:
-        """Return mean(w·yy′) for each vector of weights w ≥ 0. None stands for ones.
+        """Return mean(w·yy′) for each vector of weights w. None stands for ones.
 
         With `rough`, a large matrix gives about six digits, in half the time.
         """
@@ -83,7 +86,7 @@ class Matrix(Operator, Protocol):
     # The next two apply to a table as it was given.
 
     def standardised(self, centre: Array, scales: Array) -> Self:
-        """Return (Y − centre)/scales."""
+        """Return (Y − centre)/scales. A cell that equals the centre to rounding becomes zero."""
 
     def per_column(self, statistic: Callable[[Array, Any], Array], weights: Array | None) -> Array:
         """Apply `statistic(values, weights)`, which reduces their last axis, to every column."""

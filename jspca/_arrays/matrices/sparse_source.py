@@ -18,7 +18,7 @@ from jspca._arrays.matrices.blocks import (
     block_rows,
     fill_blocks,
 )
-from jspca._arrays.numerics import norm
+from jspca._arrays.numerics import drop_rounding, norm
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,6 +59,9 @@ class SparseSource:
         if len(full):
             layout = np.tile(centre[full], n), np.tile(full, n), len(full) * np.arange(n + 1)
             x, centre = x - sparse.csr_array(layout, (n, p)), centre.copy()
+            x.data = drop_rounding(
+                x.data, np.isin(np.arange(p), full)[x.indices] * centre[x.indices]
+            )
             centre[full] = 0
         if (scales != 1).any():
             x = sparse.csr_array((x.data / scales[x.indices], x.indices, x.indptr), (n, p))
@@ -89,6 +92,9 @@ class SparseSource:
     def sum(self, coefficients: np.ndarray) -> np.ndarray:
         progress.count_pass()
         return coefficients @ self.x - coefficients.sum(axis=-1, keepdims=True) * self.offset
+
+    def round_trip(self, vector: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        return self.sum(self.times(vector) * factors)
 
     def grams(self, factors: Sequence[np.ndarray], dtype: type) -> np.ndarray:
         def gram(factor: np.ndarray) -> np.ndarray:

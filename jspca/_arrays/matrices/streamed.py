@@ -53,6 +53,7 @@ class Source(Protocol):
     def lengths(self) -> np.ndarray: ...
     def times(self, vectors: np.ndarray) -> np.ndarray: ...
     def sum(self, coefficients: np.ndarray) -> np.ndarray: ...
+    def round_trip(self, vector: np.ndarray, factors: np.ndarray) -> np.ndarray: ...
     def grams(self, factors: Sequence[np.ndarray], dtype: type) -> np.ndarray: ...
     def per_column(self, statistic: Callable[[Any, Any], Any], weights: Any) -> np.ndarray: ...
 
@@ -125,6 +126,14 @@ class Streamed:
         parts = self.source.parts
         return [(self.take(rows), rows) for rows in parts] if len(parts) > 1 else []
 
+    def round_trip(self, vector: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        factors = self._scaled(first) * self._scaled(second)
+        if len(self._delicate) or not factors.max() < np.inf:
+            return self.sum(self.times(vector) * first * second)
+        return project_out(
+            self.source.round_trip(project_out(vector, self.basis), factors), self.basis
+        )
+
     def add_up(self, function: Callable[[Any, slice | None], Any]) -> Any:
         if not self._parts:
             return function(self, None)
@@ -182,6 +191,10 @@ class Streamed:
         return bool(shortest > 1e-15 and self._reach.max() < 1e15)
 
     def grams(self, weights: Sequence[np.ndarray | None], rough: bool = False) -> list[np.ndarray]:
+        if any(w is not None and w.min() < 0 for w in weights):
+            whole = [np.ones(self.shape[0]) if w is None else w for w in weights]
+            parts = self.grams([np.maximum(s * w, 0) for w in whole for s in (1, -1)], rough)
+            return [a - b for a, b in zip(parts[::2], parts[1::2], strict=True)]
         n, p = self.shape
         dtype = np.float32 if rough and n * p * p > _SLOW_GRAM and self._moderate() else np.float64
         roots = [np.ones(n) if w is None else np.sqrt(w) for w in weights]

@@ -49,6 +49,9 @@ class _Narrow(NamedTuple):
     def sum(self, coefficients: Array) -> Array:
         return dot(self.columns, coefficients)
 
+    def round_trip(self, vector: Array, first: Array, second: Array) -> Array:
+        return self.sum(self.times(vector) * first * second)
+
     def add_up(self, function: Callable[[Any, slice | None], Any]) -> Any:
         return function(self, None)
 

@@ -1,5 +1,6 @@
 """Order statistics by counting. XLA's sort is slow on a CPU, and gathers sharded rows."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -43,3 +44,19 @@ def by_bisection(
     first = jnp.max(where((keys == key) & (counted > 0), values, -jnp.inf), axis=-1)
     following = jnp.min(where((keys > key) & (counted > 0), values, jnp.inf), axis=-1)
     return first, where(weight_of(keys <= key) > high, first, following)
+
+
+def may_be_sharded(values: Array) -> bool:
+    """Say whether an array lives on a mesh of several devices."""
+    return jax.typeof(values).sharding.mesh.size > 1
+
+
+def positions_by_bisection(values: Array, weights: Array, targets: Array) -> Array:
+    """Return where a vector's cumulative weight, in sorted order, reaches each target."""
+    found = by_bisection(
+        jnp.broadcast_to(values, (len(targets), len(values))), weights, targets, targets
+    )[0]
+    positions = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.min(
+        where((values == found[:, None]) & (weights > 0), positions, len(values) - 1), axis=1
+    )
