@@ -143,9 +143,9 @@ def normalise(x: Array) -> Array:
     return scaled * ratio(1, root(inner(scaled, scaled)))[..., None]
 
 
-def drop_rounding(differences: Array, origin: Array) -> Array:
+def drop_rounding(differences: Array, origin: Array, eps: float = 0) -> Array:
     """Zero the differences from `origin` that are only its rounding. Derivatives pass through."""
-    noise = abs(differences) <= 4 * epsilon(differences) * abs(origin)
+    noise = abs(differences) <= 4 * max(eps, epsilon(differences)) * abs(origin)
     return differences - frozen(where(noise, differences, 0))
 
 

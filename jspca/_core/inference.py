@@ -160,7 +160,8 @@ def _covariance(spread: _Spread, solution: Solution, scale_se: Array) -> Array:
     direction, scale = solution.direction, solution.scale
     along = namespace(direction).outer(direction, direction)
     lengthwise = where(spread.smooth | (along == 0), 0, scale_se**2 * along)
-    return where(spread.smooth, spread.whole, spread.across) * scale * scale + lengthwise
+    rest = where(spread.smooth, spread.whole, spread.across) * scale * scale
+    return where(abs(lengthwise) == np.inf, lengthwise, rest + lengthwise)
 
 
 def _label(

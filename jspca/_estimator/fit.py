@@ -14,7 +14,7 @@ from jspca._arrays.inputs import (
     check_level,
     input_status,
 )
-from jspca._arrays.matrices.choose import host_matrix, is_sparse
+from jspca._arrays.matrices.choose import host_matrix, is_sparse, stored_epsilon
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.matrix import Matrix
 from jspca._arrays.runtime import Array, is_jax, is_traced, quietly
@@ -95,7 +95,9 @@ def analyse(
     given = Given(table, as_weights(weights, like), centre, stopping, level)
 
     def with_components(count: int) -> Analysis:
-        return _carry_out(Plan(count, rule, scale == "mad", bool(reweight), method), given)
+        return _carry_out(
+            Plan(count, rule, scale == "mad", bool(reweight), method, stored_epsilon(x)), given
+        )
 
     if n_components is None:
         return with_components(min(table.shape))

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jspca._arrays.control import when
 from jspca._arrays.inputs import mean_one
 from jspca._arrays.numerics import epsilon, magnitude, norm, ratio, root, weighted_mean, where
-from jspca._arrays.quantiles import median
-from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.quantiles import median, quantile_bounds
+from jspca._arrays.runtime import Array, frozen, namespace
 from jspca._arrays.special import chi_square_quantile
 from jspca._estimator.standardise import MAD_TO_SD, MEAN_TO_SD
 
@@ -132,6 +133,24 @@ def set_limits(
     return Limits(
         spreads, score_cutoff, cutoff + (np.inf if len(scores) == p else 0)
     ), tied | orthogonal[1]
+
+
+def spare_the_majority(
+    limits: Limits, scores: Array, distances: Array, weights: Array | None
+) -> tuple[Limits, Flags, Array]:
+    """Flag the training rows. Most cannot be outliers, so widen limits that say so, and tell."""
+    flags = limits.judge(scores, distances)
+    most = weighted_mean(flags.is_outlier.astype(distances.dtype), mean_one(weights)) > 0.5
+
+    def widen() -> tuple[Limits, Flags]:
+        xp, (spreads, within, across) = namespace(distances), limits
+        excess = xp.maximum(flags.score_distance / within, ratio(distances, across))
+        factor = frozen(quantile_bounds(excess, weights, 0.5)[1]) * (1 + epsilon(excess) ** 0.5)
+        factor = where(xp.isfinite(factor), factor, 1)
+        wider = Limits(spreads * factor, within, across * factor)
+        return wider, wider.judge(scores, distances)
+
+    return *when(most, widen, (limits, flags)), most
 
 
 def variance_ratios(mads: Array, remainder: Array) -> Array:

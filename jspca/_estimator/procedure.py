@@ -75,6 +75,9 @@ def run(plan: Plan, given: Given) -> Analysis:
         cutoff = outliers.concentrated_cutoff(fitted.held_out[sample])
     deviations = mad(scores, weights)
     limits, tied = outliers.set_limits(scores, deviations, weights, cutoff, given.table.shape[1])
+    limits, flags, widened = outliers.spare_the_majority(
+        limits, scores, deflation.distances, given.weights
+    )
     fit = Fit(
         center=subspace.centre,
         column_scales=subspace.column_scales,
@@ -91,9 +94,9 @@ def run(plan: Plan, given: Given) -> Analysis:
         support=xp.ones(len(scores.T), bool) if weights is None else weights > 0,
         score_cutoff=limits.score_cutoff,
         orthogonal_cutoff=limits.orthogonal_cutoff,
-        tied=tied,
+        tied=tied | widened,
         status=statuses[(statuses != 0).argmax()],
-        **limits.judge(scores, deflation.distances)._asdict(),
+        **flags._asdict(),
     )
     # Every row's length is finite exactly when every entry is, and centring did not overflow.
     fault = input_status(given.weights)

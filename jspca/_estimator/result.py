@@ -37,7 +37,7 @@ class Fit(NamedTuple):
     score_cutoff, orthogonal_cutoff : ()
         The second is infinite when there are as many components as columns.
     tied : () bool
-        Whether most scores or distances were tied, so that a cut-off rests on a fallback.
+        Whether most rows were tied, or past the usual cut-offs, so that wider ones were used.
     score_distance, orthogonal_distance : (n,)
         Each row's distance within the fitted subspace, and from it.
     is_outlier : (n,) bool

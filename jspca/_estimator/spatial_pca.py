@@ -86,7 +86,8 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     score_cutoff_, orthogonal_cutoff_ : float
         The second is infinite when there are as many components as columns.
     tied_ : bool
-        Whether ties forced a fallback in the outlier flags. `fit` then warns, from 20 rows up.
+        Whether most rows were tied, or past the usual cut-offs, so that wider ones were used.
+        `fit` then warns, from 20 rows up.
     inference_ : Inference or None
         For the first component. It counts the error of an estimated spatial median.
 

@@ -1,5 +1,6 @@
 """Robust centres and scales of a table."""
 
+import functools
 import math
 
 import numpy as np
@@ -23,22 +24,22 @@ def mad(values: Array, weights: Array | None) -> Array:
     return MAD_TO_SD * median(abs(values - median(values, weights)[..., None]), weights)
 
 
-def _spreads(columns: Array, weights: Array | None) -> Array:
+def _spreads(eps: float, columns: Array, weights: Array | None) -> Array:
     """Return the median and the mean absolute deviation from the median, scaled for the normal."""
     xp, middle = namespace(columns), median(columns, weights)[:, None]
-    deviations = abs(drop_rounding(columns - middle, middle))
+    deviations = abs(drop_rounding(columns - middle, middle, eps))
     shares = xp.ones_like(columns[0]) if weights is None else weights
     mean = (deviations * (shares / shares.sum(axis=-1, keepdims=True))).sum(axis=-1)
     return xp.stack([MAD_TO_SD * median(deviations, weights), MEAN_TO_SD * mean])
 
 
-def column_scales(table: Matrix, weights: Array | None) -> tuple[Array, Array]:
+def column_scales(table: Matrix, weights: Array | None, eps: float) -> tuple[Array, Array]:
     """Return each column's MAD, and which were zero and so were replaced.
 
     The replacement is the mean absolute deviation from the median. A column that is constant,
-    up to rounding, keeps the scale 1.
+    up to rounding, keeps the scale 1. `eps` is that of the type in which the data was stored.
     """
-    scales, fallback = table.per_column(_spreads, weights)
+    scales, fallback = table.per_column(functools.partial(_spreads, eps), weights)
     return where(scales == 0, where(fallback == 0, 1, fallback), scales), scales == 0
 
 

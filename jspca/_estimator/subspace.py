@@ -20,6 +20,7 @@ class Plan(NamedTuple):
     scale: bool
     reweight: bool
     method: str
+    stored_epsilon: float  # of the data as it was given, which may be float32
 
 
 class Given(NamedTuple):
@@ -68,7 +69,9 @@ def centre_and_scale(plan: Plan, given: Given) -> tuple[Array, Array, Array, Arr
     table, xp, p = given.table, namespace_of(given.table), given.table.shape[1]
     progress.begin("scaling the columns")
     unscaled = xp.ones(p, table.dtype), xp.zeros(p, bool)
-    scales, zero_mad = column_scales(table, given.weights) if plan.scale else unscaled
+    scales, zero_mad = (
+        column_scales(table, given.weights, plan.stored_epsilon) if plan.scale else unscaled
+    )
     progress.begin("finding the centre")
     centre, status = locate(table, given.weights, plan.centre or given.centre, scales)
     return centre, scales, zero_mad, status

@@ -12,8 +12,8 @@ from jspca._core.inference import Inference, Regime
 from jspca._pickles import public
 
 TIED = (
-    "Most rows share one score or one distance, so its MAD cannot measure their spread. The "
-    "outlier flags fall back on a wider measure, and should be read with care."
+    "Most rows share one score or one distance, or would lie past the usual cut-offs. The outlier "
+    "flags fall back on wider limits, and should be read with care."
 )
 
 

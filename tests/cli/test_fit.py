@@ -119,7 +119,7 @@ def test_a_large_npy_file_is_streamed(tmp_path, capsys):
 
 
 def test_scores_of_an_npy_file_keep_the_other_columns(tmp_path, monkeypatch):
-    monkeypatch.setattr("jspca._cli.fit._WRITTEN_ROWS", 16)
+    monkeypatch.setattr("jspca._cli.output._WRITTEN_ROWS", 16)
     x = np.column_stack([np.arange(100, 140), X])
     x[20, 1] = np.nan
     np.save(tmp_path / "x.npy", x.astype(">f8"))

@@ -40,6 +40,13 @@ def test_a_column_that_is_constant_up_to_rounding_changes_nothing(name, options,
     )
 
 
+def test_float32_data_is_constant_up_to_its_own_rounding():
+    x = np.column_stack([IRIS, np.full(150, 0.3)]).astype("float32")
+    x[9, 4] = np.nextafter(x[9, 4], 1)
+    model, plain = (SpatialPCA(2, scale="mad").fit(table) for table in (x, x[:, :4]))
+    np.testing.assert_allclose(model.transform(x), plain.transform(x[:, :4]), atol=1e-6)
+
+
 def test_a_timestamp_that_varies_takes_one_component_only():
     stamps = 1e6 * np.round(spiked(n=150, sd=[1e3]))
     far, near = (SpatialPCA(3, "median").fit(np.hstack([stamps + s, IRIS])) for s in (1.7e15, 0))
@@ -167,3 +174,15 @@ def test_scree_plot_biplot_and_labels_of_real_outliers():
     labels = ", ".join(t.get_text() for t in jspca.plots.outlier_map(model, x, axes[2]).texts)
     assert set(labels.split(", ")) == set("01234567")
     plt.close(figure)
+
+
+@pytest.mark.filterwarnings("ignore:Most rows share")
+@pytest.mark.parametrize("unit", [1, 1e-200, 1e150])
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("k", [1, 4])
+def test_indicator_columns_give_no_nan_and_no_majority_of_outliers(k, store, unit):
+    x = store(np.eye(5)[np.random.default_rng(0).integers(0, 5, 200)] * unit)
+    for options in ({"scale": "mad"}, {"center": "median", "reweight": True}):
+        model = SpatialPCA(k, **options).fit(x)
+        assert not any(np.isnan(field).any() for field in model.inference_)
+        assert model.outliers(x)["is_outlier"].mean() <= 0.5

@@ -20,6 +20,13 @@ def is_sparse(x: Input) -> bool:
     return module is not None and module.issparse(x)
 
 
+def stored_epsilon(x: Input) -> float:
+    """Return float32's ε for data stored in that type, and otherwise zero."""
+    dtype = getattr(x.array if isinstance(x, Selection) else x, "dtype", None)
+    single = isinstance(dtype, np.dtype) and (dtype.kind, dtype.itemsize) == ("f", 4)
+    return float(np.finfo(np.float32).eps) if single else 0.0
+
+
 def host_matrix(x: Input, tol: float = 1e-10, name: str = "x") -> Matrix:
     """Wrap a table in float64. Rounding in its products stays far below `tol`."""
     loss = float(np.clip(tol / (400 * np.finfo(float).eps), 1, _MOST_LOSS))

@@ -246,7 +246,7 @@ class Streamed:
             block_rows(self.shape[1]),
             np.flatnonzero(self._cancelling(self.loss**0.5, after) & (before > 0)),
         )
-        return self._changed(basis=whole, measured=(self._reach, after))
+        return self._changed(basis=whole, measured=(self._reach, after)).cleared(after == 0)
 
     def standardised(self, centre: np.ndarray, scales: np.ndarray) -> "Streamed":
         return Streamed.of(self.source.standardised(centre, scales), self.loss)

@@ -1,0 +1,139 @@
+"""What `jspca fit` writes: JSON, the scores and the plot."""
+
+import argparse
+import codecs
+import json
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jspca._arrays.files import atomic_write
+from jspca._arrays.matrices.choose import host_matrix
+from jspca._arrays.runtime import quietly
+from jspca._cli.progress import shown
+from jspca._core.inference import Regime
+from jspca._estimator.bootstrap import Bootstrap
+from jspca._estimator.outliers import Flags
+from jspca._estimator.procedure import Analysis
+from jspca._estimator.result import Fit
+from jspca._estimator.summary import Summary
+from jspca._tables.numbers import is_number
+from jspca._tables.table import Table
+
+_WRITTEN_ROWS = 2**14  # at a time
+
+
+def _plain(value: Any) -> Any:
+    """Convert to strict JSON, in which what is unbounded becomes null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def as_json(
+    fit: Fit, summary: Summary, table: Table, flagged: list[int], drawn: Bootstrap | None
+) -> str:
+    """Return the whole result as one JSON object."""
+    result: dict[str, Any] = {"columns": table.columns, "n_samples": len(table.row_numbers)}
+    for name in (
+        *("center", "column_scales", "components", "scales", "identified", "sign_eigenvalues"),
+        *("explained_variance_ratio", "tied"),
+        *("explained_variance", "residuals", "converged", "score_cutoff", "orthogonal_cutoff"),
+    ):
+        result[name] = getattr(fit, name)
+    inference = summary.inference and {
+        "level": summary.level,
+        "regime": Regime(int(summary.inference.regime)).name.lower(),
+        "loading_se": summary.loadings["PC1 s.e."],
+        **{
+            name: getattr(summary.inference, name)
+            for name in ("scale_se", "scale_interval", "cone_angle", "p_value")
+        },
+    }
+    result |= {"outliers": flagged, "inference": inference, "notes": list(summary.notes)}
+    if drawn is not None:
+        result["bootstrap"] = {
+            "n_resamples": drawn.n_resamples,
+            "failures": drawn.failures,
+            "level": summary.level,
+        }
+        for name in ("se", "low", "high"):
+            result["bootstrap"][f"loading_{name}"] = (
+                drawn.loadings[name].to_numpy().reshape(fit.components.shape)
+            )
+            result["bootstrap"][f"scale_{name}"] = drawn.scales[name]
+    return json.dumps(_plain(result))
+
+
+def print_bootstrap(drawn: Bootstrap, level: float) -> None:
+    """Print the bootstrap's two tables."""
+    print(f"\nBootstrap of every step: {drawn.n_resamples} resamples, {level * 100:g}% intervals")
+    print(drawn.loadings.to_string(float_format="{:.4f}".format))
+    print(f"\nScales\n{drawn.scales.to_string(float_format='{:.4g}'.format)}")
+
+
+def _as_text(value: Any) -> Any:
+    """Keep a spreadsheet from running text as a formula."""
+    risky = isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") and not is_number(value)
+    return f"'{value}" if risky else value
+
+
+def _write_scores(path: Path, scores: np.ndarray, flags: pd.DataFrame, table: Table) -> None:
+    names = [f"PC{k + 1}" for k in range(scores.shape[1])]
+    reserved = ["row", *names, *flags.columns]
+    parts = [slice(k, k + _WRITTEN_ROWS) for k in range(0, len(flags), _WRITTEN_ROWS)]
+
+    def labels(part: slice) -> pd.DataFrame:
+        cells = table.labels(table.row_numbers[part] - 1).astype(object).map(_as_text)
+        cells.columns = [
+            f"{name} (input)" if name in reserved else _as_text(name) for name in cells
+        ]
+        return cells.set_axis(flags.index[part])
+
+    with atomic_write(path) as file:
+        if not all(labels(part).to_csv(index=False).isascii() for part in parts):
+            file.write(codecs.BOM_UTF8)  # makes Excel read the labels as UTF-8
+        for part in parts:
+            numbers = pd.DataFrame(scores[part], flags.index[part], names)
+            rows = pd.concat([labels(part), numbers, flags.iloc[part]], axis=1)
+            file.write(rows.to_csv(index_label="row", header=part.start == 0).encode())
+
+
+def _draw(path: Path, fit: Fit, summary: Summary, scores: np.ndarray, flags: pd.DataFrame) -> None:
+    from matplotlib.figure import Figure  # deferred, since matplotlib is slow to load
+
+    from jspca._plots import fit as plots
+
+    figure = Figure((13, 4.2), layout="constrained")
+    left, middle, right = figure.subplots(1, 3)
+    plots.draw_loadings(left, summary)
+    plots.draw_scores(middle, scores, fit.is_outlier)
+    plots.draw_outlier_map(right, flags, fit.score_cutoff, fit.orthogonal_cutoff)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
+
+
+def write_files(
+    arguments: argparse.Namespace, analysis: Analysis, summary: Summary, table: Table
+) -> list[str]:
+    """Write the scores and the plot, and return any warnings, such as for a missing glyph."""
+    if not (arguments.scores or arguments.plot):
+        return []
+    with shown("writing"), warnings.catch_warnings(record=True) as caught:
+        with quietly():
+            fit, scores = analysis.fit, analysis.subspace.project(host_matrix(table.values))
+        flags = pd.DataFrame(
+            {name: getattr(fit, name) for name in Flags._fields}, table.row_numbers
+        )
+        if arguments.scores:
+            _write_scores(Path(arguments.scores).resolve(), scores, flags, table)
+        if arguments.plot:
+            _draw(Path(arguments.plot), fit, summary, scores, flags)
+    return list(dict.fromkeys(str(warning.message) for warning in caught))
