@@ -30,7 +30,7 @@ from jspca._arrays.spectra import eigh
 from jspca._core.solution import Solution
 from jspca._solver.pilot import sample_positions
 
-_BLOCK_ROWS = 2**13
+_BLOCK_ROWS = 2**12
 _CENTRE_ROWS = 2**15  # or 256 a column
 
 
@@ -195,14 +195,17 @@ def sandwich(
 
     rows = _Geometry(direction, tails, weights, cosines, z2, inverses, alpha, beta)
 
+    share = weighted_mean(touching.astype(z.dtype), weights)
+    del z, gap, distances  # a long table's vectors add up
+
     twist, skew = beta * (1 - 2 * alpha * inverses), -alpha * beta
     bending, noise = rows.moments(
         (-alpha - 2 * beta**2 * sines * inverses, twist, twist, 2 * (z2 + beta**2) * inverses),
         (alpha**2, skew, skew, beta**2),
     )
-    across = xp.eye(len(direction), dtype=z.dtype) - xp.outer(direction, direction)
+    across = xp.eye(len(direction), dtype=z2.dtype) - xp.outer(direction, direction)
     bread = weighted_mean((1 + z2) * inverses, weights) * across - bending
-    share = weighted_mean(touching.astype(z.dtype), weights)
+    del twist, skew, sines
     if closeness is None:
         return Sandwich(bread, noise / count, share, None)
 

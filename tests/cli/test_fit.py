@@ -104,7 +104,8 @@ def test_the_command_loads_neither_jax_nor_scikit_learn(table, tmp_path):
     assert finish(start_python("-c", script, "fit", table, *flags)).endswith("set()\n")
 
 
-def test_a_large_npy_file_is_streamed(tmp_path, capsys):
+def test_a_large_npy_file_is_streamed(table, tmp_path, capsys):
+    _json(capsys, table)  # importing is not part of a fit
     x = spiked(n=40_000, sd=[30] + [1] * 149)
     x[7, 3], x[:, 5] = np.nan, np.nan
     np.save(tmp_path / "x.npy", x)

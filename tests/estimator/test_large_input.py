@@ -34,6 +34,7 @@ def plain_fit(x, *arguments, **options):
 
 
 def peak_bytes(call):
+    jspca.SpatialPCA().fit(spiked())  # importing is not part of a fit
     tracemalloc.start()
     try:
         return call(), tracemalloc.get_traced_memory()[1]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jspca._arrays import progress
-from jspca._arrays.numerics import inner, norm
+from jspca._arrays.numerics import inner, norm, project_out
 from jspca._arrays.threads import sum_over
 
 Index = slice | np.ndarray
@@ -56,6 +56,21 @@ def block_lengths(block: np.ndarray) -> np.ndarray:
     if extreme.any():
         lengths[extreme] = norm(block[extreme])
     return lengths
+
+
+def deflate_block(block: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """Project out a basis, so that a row gives the same answer in whichever block it comes."""
+    if not len(basis):
+        return block
+    rest = project_out(block, basis)
+    # BLAS rounds by a block's shape. That shows in a row that is nearly all removed.
+    faint = block_lengths(rest) < 1e-4 * block_lengths(block)
+    if faint.any():
+        rows = np.ascontiguousarray(block[faint])
+        for axis in (*basis, *basis):
+            rows -= (rows * axis).sum(axis=1, keepdims=True) * axis
+        rest[faint] = rows
+    return rest
 
 
 def add_squares(

@@ -21,6 +21,7 @@ from jspca._arrays.matrices.blocks import (
     add_squares,
     block_lengths,
     block_rows,
+    deflate_block,
     fill_blocks,
 )
 from jspca._arrays.matrices.lanczos import top_eigenvector
@@ -110,7 +111,7 @@ class Streamed:
         return np.flatnonzero(self._cancelling(self.loss, self._remaining))
 
     def _exact(self, rows: Index) -> np.ndarray:
-        block = project_out(self.source.block(rows), self.basis)
+        block = deflate_block(self.source.block(rows), self.basis)
         if self.factors is not None:
             block *= self.factors[rows, None]
         return block
@@ -182,8 +183,15 @@ class Streamed:
         return sizes, lengths / sizes
 
     def squared_sines(self, shrink: Any, inverses: Any, axis: Any, cosines: Any) -> np.ndarray:
-        rest = self._without(axis[None], cosines[:, None] * self._remaining[:, None])
-        return ratio(rest._remaining, self._remaining) ** 2
+        def exact(rows: Index) -> np.ndarray:
+            across = block_lengths(project_out(self._exact(rows), axis[None]))
+            return ratio(across, lengths[rows]) ** 2
+
+        sines, lengths = np.maximum(1 - cosines * cosines, 0), self.lengths()
+        close = np.flatnonzero(
+            self._cancelling(self.loss**0.5, self._remaining * np.sqrt(sines)) & (lengths > 0)
+        )
+        return fill_blocks(sines, exact, block_rows(self.shape[1]), close)
 
     def _moderate(self) -> bool:
         """Say whether every row, and its inverse length, is well inside float32's range."""
@@ -242,7 +250,7 @@ class Streamed:
         after[before == 0] = 0
         fill_blocks(
             after,
-            lambda b: block_lengths(project_out(self.source.block(b), whole)),
+            lambda b: block_lengths(deflate_block(self.source.block(b), whole)),
             block_rows(self.shape[1]),
             np.flatnonzero(self._cancelling(self.loss**0.5, after) & (before > 0)),
         )
