@@ -30,6 +30,10 @@ def jobs() -> dict[str, Callable[[Any], Callable[[], Any]]]:
     def medians(case: Any, jspca: Any) -> Callable[[], Any]:
         return functools.partial(jax.jit(jax.vmap(jspca.spatial_median)), jnp.asarray(draw(*case)))
 
+    def bootstrap(dtype: str, jspca: Any) -> Callable[[], Any]:
+        x = jnp.asarray(draw((10_000, 100), 30, 3), dtype)
+        return lambda: jspca.bootstrap(jax.random.key(0), x, 200)
+
     def estimator(shape: tuple[int, int], jspca: Any) -> Callable[[], Any]:
         x = draw(shape, 10, 3)
         return lambda: jspca.SpatialPCA().fit(x).components_
@@ -44,6 +48,8 @@ def jobs() -> dict[str, Callable[[Any], Callable[[], Any]]]:
         found[f"Algorithm 1 {case[0]}"] = functools.partial(
             batch, case, "float64", method="weiszfeld"
         )
+    for dtype in ("float64", "float32"):
+        found[f"bootstrap (10000, 100), {dtype}"] = functools.partial(bootstrap, dtype)
     for shape in ((20, 3), (150, 4), (500, 10), (218, 18)):
         found[f"SpatialPCA {shape}"] = functools.partial(estimator, shape)
     return found

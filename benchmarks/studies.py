@@ -1,8 +1,12 @@
-"""Time a whole study, from a cold start, against the baseline on a random sample of its cells.
+"""Time a whole study from a cold start, with no compilation cache.
 
-Usage: python benchmarks/studies.py threshold|efficiency FOLDER
+Usage: python benchmarks/studies.py threshold|efficiency FOLDER [--against CHECKOUT] [FLAGS]
+
+It is compared with the same command in another checkout, or else with the baseline on a random
+sample of its cells. Other flags go to `jspca study`.
 """
 
+import argparse
 import os
 import resource
 import subprocess
@@ -12,6 +16,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from baseline import describe_machine, jax_baseline, seconds
 
 import jspca
@@ -32,18 +37,17 @@ def draw_cell(cell: dict, count: int) -> jax.Array:
     return jax.vmap(lambda key: draw(key, cell["n"], jnp.array(sd), cell["margins"]))(keys)
 
 
-def main(name: str, folder: str) -> None:
-    """Run the command, then extrapolate the baseline's fits alone: no drawing, no compiling."""
-    if Path(folder).exists():
+def time_command(checkout: Path, name: str, folder: Path, flags: list[str]) -> float:
+    """Run a checkout's command into a new folder."""
+    if folder.exists():
         sys.exit(f"{folder} exists, and a resumed study would not be a fair timing")
-    command = [sys.executable, "-m", "jspca", "study", name, "--out", folder]
+    command = [sys.executable, "-m", "jspca", "study", name, "--out", folder.resolve(), *flags]
     cold = os.environ | {"JSPCA_CACHE_DIR": ""}
-    ours = seconds(lambda: subprocess.run(command, env=cold, check=True))
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024
+    return seconds(lambda: subprocess.run(command, env=cold, cwd=checkout, check=True))
 
-    jax.config.update("jax_enable_x64", True)
-    describe_machine()
-    cells = jspca.studies.load(folder).summary.drop_duplicates(AXES[name])
+
+def time_baseline(name: str, cells: pd.DataFrame) -> tuple[float, float]:
+    """Extrapolate the baseline's fits alone, with no drawing or compiling. Also give the error."""
     per_shape, most = SAMPLES[name]
     total = variance = 0.0
     for seed, (_, group) in enumerate(cells.groupby([a for a in "np" if a in AXES[name]])):
@@ -56,9 +60,32 @@ def main(name: str, folder: str) -> None:
         fits = group["replicates"].sum()
         total += fits * np.mean(times)
         variance += fits**2 * np.var(times, ddof=1) / per_shape
-    print(f"{cells['replicates'].sum()} fits in {ours:.1f} s, peak memory {peak / 1e9:.2f} GB")
-    print(f"baseline {total:.0f} s (standard error {variance**0.5:.0f}): {total / ours:.1f}x")
+    return total, variance**0.5
+
+
+def main() -> None:
+    """Print the study's time, and the ratio."""
+    parser = argparse.ArgumentParser(allow_abbrev=False)
+    parser.add_argument("name", choices=AXES)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--against", type=Path)
+    options, flags = parser.parse_known_args()
+    name, folder = options.name, options.folder
+    ours = time_command(Path(__file__).resolve().parents[1], name, folder, flags)
+    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024
+
+    jax.config.update("jax_enable_x64", True)
+    describe_machine()
+    cells = pd.read_csv(folder / "summary.csv").drop_duplicates(AXES[name])
+    fits = cells["replicates"].sum()
+    print(f"{fits} fits in {ours:.1f} s, peak memory {peak / 1e9:.2f} GB", flush=True)
+    if options.against:
+        theirs = time_command(options.against, name, folder / "other", flags)
+        print(f"the other checkout {theirs:.1f} s: {theirs / ours:.2f}x")
+    else:
+        total, error = time_baseline(name, cells)
+        print(f"baseline {total:.0f} s (standard error {error:.0f}): {total / ours:.1f}x")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -8,6 +8,7 @@ import numpy as np
 from jspca._arrays.numerics import magnitude, where
 from jspca._arrays.runtime import Array, is_traced, namespace
 from jspca._arrays.status import Status
+from jspca._arrays.sums import total
 
 # Arrays, nested lists, data frames: anything that NumPy can read.
 Input = Any
@@ -92,16 +93,15 @@ def mean_one(weights: Array | None) -> Array | None:
     if weights is None:
         return None
     weights = weights * (1 / magnitude(weights))
-    return weights / weights.mean()
+    return weights / (total(weights, None) / len(weights))
 
 
 def as_counts(weights: Array) -> Array:
     """Read weights as counts. If they average less than one, scale them up to that."""
     if weights is None:
         return None
-    return weights * namespace(weights).maximum(
-        (weights > 0).astype(weights.dtype).sum() / weights.sum(), 1
-    )
+    present = total((weights > 0).astype(weights.dtype), None)
+    return weights * namespace(weights).maximum(present / total(weights, None), 1)
 
 
 def input_status(weights: Array | None, *arrays: Array | None) -> Array:

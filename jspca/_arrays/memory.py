@@ -1,10 +1,8 @@
 """Refuse a job that cannot fit in memory, before starting it."""
 
-import contextlib
-from pathlib import Path
 from typing import NamedTuple
 
-import psutil
+from jspca._arrays import machine
 
 _GB = 10**9
 
@@ -24,10 +22,14 @@ class Budget(NamedTuple):
 
 
 def budget(gigabytes: float | None) -> Budget:
-    """Return the given limit, or else three quarters of the machine's or container's memory."""
-    if gigabytes is not None:
-        return Budget(gigabytes * _GB)
-    total = psutil.virtual_memory().total
-    with contextlib.suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return Budget(0.75 * total)
+    """Return the given limit, or else three quarters of what this process may use."""
+    return Budget(0.75 * machine.memory() if gigabytes is None else gigabytes * _GB)
+
+
+def exhausted(error: BaseException) -> bool:
+    """Say whether an error means that the host or a device ran out of memory."""
+    words = ("resource_exhausted", "out of memory", "bad_alloc")
+    from_xla = isinstance(error, RuntimeError | ValueError) and any(
+        word in str(error).lower() for word in words
+    )
+    return from_xla or isinstance(error, MemoryError)

@@ -169,26 +169,6 @@ def first_minimum(values: Array) -> Array:
     return where(values == values.min(), positions, len(values) - 1).min()
 
 
-def total(values: Array, weights: Array | None) -> Array:
-    """Return weighted sums along the last axis. XLA runs a product faster than a reduction."""
-    if weights is None and type(values) is np.ndarray:
-        return np.add.reduce(values, axis=-1)
-    xp = namespace(values)
-    return dot(values, xp.ones(values.shape[-1], values.dtype) if weights is None else weights)
-
-
-def weighted_mean(values: Array, weights: Array | None) -> Array:
-    """Average along the first axis, with weights whose mean is one."""
-    if weights is None:
-        return values.mean(axis=0)
-    return dot(weights, values) / len(values)
-
-
-def weighted_gram(rows: Array, weights: Array | None) -> Array:
-    """Return the weighted mean of the rows' outer products."""
-    return dot(rows.T if weights is None else rows.T * weights, rows) / len(rows)
-
-
 def scramble(count: int, like: Array) -> Array:
     """Return fixed numbers in (−1, 1) that no real data lines up with.
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from jspca._arrays.numerics import dot, inner, normalise, where
 from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.sums import weighted_gram
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
@@ -23,7 +24,7 @@ def leading_axis(rows: Array, weights: Array | None) -> tuple[Array, Array]:
     n, p = rows.shape
     rows = rows if weights is None else rows * (weights**0.5)[:, None]
     if p <= n:
-        values, vectors = eigh(dot(rows.T, rows) / n)
+        values, vectors = eigh(weighted_gram(rows, None))
         return values[-1], vectors[:, -1]
     values, vectors = eigh(dot(rows, rows.T) / n)
     axis = normalise(dot(vectors[:, -1], rows))

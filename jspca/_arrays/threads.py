@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from jspca._arrays.machine import cpu_count
+
 T = TypeVar("T")
 
 _sharing = contextvars.ContextVar("sharing", default=False)
@@ -22,13 +24,6 @@ def _renew_lock() -> None:
 
 if hasattr(os, "register_at_fork"):  # a child cannot wait for a thread that it did not inherit
     os.register_at_fork(after_in_child=_renew_lock)
-
-
-def cpu_count() -> int:
-    """Return the number of cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """Fit many data sets at once."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -10,8 +11,10 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jspca._arrays.inputs import Input, as_count, as_shaped
+from jspca._arrays.machine import cpu_count
 from jspca._arrays.runtime import is_traced
-from jspca._arrays.threads import cpu_count
+from jspca._arrays.xla.chunks import chunk_size, chunk_starts, join_chunks
+from jspca._arrays.xla.compiler import one_core_options
 from jspca._arrays.xla.threads import on_all_cores
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.solution import Solution
@@ -20,70 +23,60 @@ from jspca._solver.stopping import Stopping, stopping_rule
 
 T = TypeVar("T")
 
-_CACHE_BYTES = 2**20  # a CPU chunk and its temporaries should fit in one core's cache
-_CPU_REPLICATES = 48  # a chunk waits for its slowest fit, so more gains nothing
-_WORKING_COPIES = 8  # an accelerator's working set, in copies of the chunk
-_ASSUMED_MEMORY = 2**32
-
-
-def chunk_size(device: Any, n: int, p: int, itemsize: int) -> int:
-    """Return how many (n, p) data sets to fit at a time on a device."""
-    footprint = n * (p + 6) * itemsize  # the data, and the vectors of a pass
-    if device.platform == "cpu":
-        return max(1, min(_CACHE_BYTES // footprint, _CPU_REPLICATES))
-    memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
-    return max(1, memory // 4 // (_WORKING_COPIES * footprint))
-
 
 @jax.jit
 def _probe() -> Array:
     return jnp.zeros((), bool)
 
 
-def _chunk_starts(count: int, size: int, multiple: int = 1) -> np.ndarray:
-    """Cover `count` replicates. The last chunks overlap, so that one shape is compiled."""
-    chunks = -(-count // (size * multiple)) * multiple
-    return np.minimum(np.arange(chunks, dtype=np.int32) * size, count - size)
+_assemble = jax.jit(join_chunks, static_argnums=(0, 1))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _assemble(count: int, size: int, pieces: list[T]) -> T:
-    """Join the results of `_chunk_starts`' chunks, and drop the overlap."""
-    whole = count // size * size
-
-    def join(*arrays: Array) -> Array:
-        flat = jnp.concatenate(arrays).reshape(-1, *arrays[0].shape[2:])
-        return jnp.concatenate([flat[:whole], flat[len(flat) - (count - whole) :]])
-
-    return jax.tree.map(join, *pieces)
+@functools.cache
+def _compiled(function: Callable[..., T], one_core: bool) -> Callable[..., T]:
+    options = one_core_options() if one_core else None
+    return jax.jit(function, static_argnums=(0, 1), compiler_options=options)
 
 
-def map_in_chunks(fit: functools.partial[T], count: int, size: int | None, data: Array) -> T:
-    """Gather `fit(size, starts)`, which fits the chunks that begin at `starts`, over a batch."""
+def map_in_chunks(
+    fit: Callable[..., T],
+    options: Any,
+    arrays: tuple[Any, ...],
+    count: int,
+    size: int | None,
+    shared: bool = False,
+) -> T:
+    """Gather `fit(options, size, starts, *arrays)`, which fits the chunks that begin at `starts`.
+
+    The options are fixed at compile time, and the first array is the data.
+    """
+    data = arrays[0]
     device = jax.devices()[0] if is_traced(data) else min(data.devices(), key=lambda d: d.id)
-    if size is None:
-        n, p = data.shape[-2:]
-        size = chunk_size(device, n, p, data.dtype.itemsize)
-    size = min(as_count(size, "chunk_size"), count)
     # Inside `jit` even concrete arrays give traced results, which must stay on this thread.
-    traced = is_traced(fit.args, _probe())
+    traced = is_traced(arrays, _probe())
     one_cpu = not traced and device.platform == "cpu" and len(data.devices()) == 1
-    threads = min(cpu_count(), -(-count // size)) if one_cpu else 1
-    shares = np.split(_chunk_starts(count, size, threads), threads)
+    cores = cpu_count() if one_cpu else 1
+    if size is None:
+        most = chunk_size(device, *data.shape[-2:], data.dtype.itemsize, shared)
+        threads = min(cores, -(-count // most))
+        size = -(-count // len(chunk_starts(count, min(most, count), threads)))  # equal chunks
+    size = min(as_count(size, "chunk_size"), count)
+    threads = min(cores, -(-count // size))
+    shares = np.split(chunk_starts(count, size, threads), threads)
+    program = functools.partial(_compiled(fit, threads > 1), options, size)
     if threads == 1:
-        return _assemble(count, size, [fit(size, shares[0])])
-    return _assemble(count, size, on_all_cores(functools.partial(fit, size), shares))
+        return _assemble(count, size, [program(shares[0], *arrays)])
+    return _assemble(count, size, on_all_cores(lambda starts: program(starts, *arrays), shares))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 5))
 def _solve_chunks(
     method: str,
+    size: int,
+    starts: Array,
     xs: Array,
     weights: Array | None,
     init: Array | None,
     stopping: Stopping,
-    size: int,
-    starts: Array,
 ) -> Solution:
     def chunk(start: Array) -> Solution:
         def take(array: Array | None) -> Array | None:
@@ -93,22 +86,14 @@ def _solve_chunks(
                 return jnp.broadcast_to(array, (size, len(array)))
             return lax.dynamic_slice_in_dim(array, start, size)
 
-        fit = jax.vmap(lambda *arrays: solve_checked(method, *arrays, stopping))
+        fit = jax.vmap(lambda *arrays: solve_checked(method, *arrays, stopping, chunked=True))
         return fit(take(xs), take(weights), take(init))
 
     return lax.map(chunk, starts)
 
 
-def _solve_stack(
-    method: str,
-    size: int | None,
-    xs: Array,
-    weights: Array | None,
-    init: Array | None,
-    stopping: Stopping,
-) -> Solution:
-    fit = functools.partial(_solve_chunks, method, xs, weights, init, stopping)
-    return map_in_chunks(fit, len(xs), size, xs)
+def _solve_stack(method: str, size: int | None, *arrays: Any) -> Solution:
+    return map_in_chunks(_solve_chunks, method, arrays, len(arrays[0]), size)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

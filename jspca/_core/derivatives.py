@@ -1,7 +1,7 @@
 """Derivatives of a fit, by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,31 +9,30 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
+from jspca._arrays.control import when
 from jspca._arrays.inputs import mean_one
-from jspca._arrays.numerics import (
-    dot,
-    epsilon,
-    inner,
-    norm,
-    normalise,
-    ratio,
-    touching_radius,
-    weighted_mean,
-    where,
-)
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.numerics import dot, epsilon, inner, norm, normalise, ratio, where
+from jspca._arrays.sums import long_dot, total
 from jspca._core.solution import Solution
-from jspca._paper import objective as paper_f
+from jspca._paper.objective import size_of
+from jspca._solver.rows import Rows, prepare
 
 Data = tuple[Array, Array | None]  # the rows and their raw weights
 
 
 def root_tangent(
-    equation: Callable[[Array, Data], Array], root: Array, data: Data, tangents: Data
+    equation: Callable[[Array, Data], Array],
+    root: Array,
+    data: Data,
+    tangents: Data,
+    quick: Callable[[Array], Array] | None = None,
 ) -> Array:
     """Return how a root of `equation` moves with the data.
 
     The equation's Jacobian in the root must be symmetric and positive definite. Conjugate
     gradients invert it without a p × p matrix, and JAX can transpose them for reverse mode.
+    They use `quick`, if given: the same equation with the data held constant.
     """
     _, push = jax.jvp(lambda data: equation(root, data), (data,), (tangents,))
     eps = epsilon(root)
@@ -42,11 +41,13 @@ def root_tangent(
         # The ridge keeps the answer finite at tied leading eigenvalues.
         return jax.jvp(lambda y: equation(y, data), (root,), (vector,))[1] + eps * vector
 
-    def invert(apply: Callable[[Array], Array], right: Array) -> Array:
-        size = paper_f.size_of(right)
+    def invert(_: Any, right: Array) -> Array:
+        linear = jax.linearize(quick or (lambda y: equation(y, data)), root)[1]
+        size = size_of(right)
         with jax.numpy_dtype_promotion("standard"):
             limits: Any = {"tol": np.asarray(4 * eps, root.dtype), "atol": np.zeros((), root.dtype)}
-            return cg(apply, right / size, maxiter=10 * len(root) + 20, **limits)[0] * size
+            limits["maxiter"] = 10 * len(root) + 20
+            return cg(lambda u: linear(u) + eps * u, right / size, **limits)[0] * size
 
     return -lax.custom_linear_solve(jacobian, push, invert, symmetric=True)
 
@@ -82,34 +83,126 @@ def no_tangent(value: Array) -> Any:
     return np.zeros(value.shape, jax.dtypes.float0)
 
 
-def solution_tangent(solution: Solution, data: Data, tangents: Data) -> Solution:
-    """Differentiate a fit in whichever of its three regimes it lies."""
-    identified = solution.identified
-    unit = paper_f.size_of(solution.v)
-    x, weights = lax.stop_gradient(data)
-    frozen = lax.stop_gradient(solution.v)
-    touching = paper_f.pair_up(frozen, x).touching(touching_radius(x))
-    facing = jnp.sign(dot(normalise(x), frozen * (1 / unit)))[:, None]
-    anchored, mix = anchors(frozen, facing * x, normalise(frozen), touching, weights)
+@jax.custom_jvp
+def _valued(formula: Array, value: Array) -> Array:
+    """Return `value`, with the derivative of a `formula` for it that is slower or less exact."""
+    return value
 
-    def equation(y: Array, data: Data) -> Array:
-        x, weights = data[0], mean_one(data[1])
-        scores, _ = paper_f.half_scores(unit, y * unit, x, touching_radius(x))
-        stationary = weighted_mean(scores, weights)
-        pinned = y - dot(mix, facing * x) * (1 / unit)
-        signs = normalise(x)
-        image = weighted_mean(dot(signs, y)[:, None] * signs, weights)
-        # Its roots are S's unit eigenvectors. Unlike `eigh`, it ignores ties in the tail.
-        eigenvector = inner(y, image) * y - image
-        return where(identified, where(anchored, pinned, stationary), eigenvector)
+
+_valued.defjvp(lambda primals, tangents: (_valued(*primals), tangents[0]))
+
+
+class _View(NamedTuple):
+    """The rows as seen from a fit. All of it is constant to autodiff.
+
+    Each row and its copy of v are divided by the longer one's length, so every term is O(1).
+    """
+
+    rows: Rows
+    cosines: Array
+    row_size: Array
+    fit_size: Array
+    distances: Array  # D = ‖x − v‖‖x + v‖, from exact sines
+    touching: Array
+    identified: Array
+    anchored: Array  # whether v moves as a fixed mix of rows
+    mix: Array  # those rows' coefficients, as `Rows.combine` takes them
+
+
+def _view(data: Data, solution: Solution) -> _View:
+    (x, weights), solution = lax.stop_gradient((data, solution))
+    rows, direction = prepare(Dense(x), None), solution.direction
+    eps, identified = epsilon(x), solution.identified
+    cosines = rows.cosines(direction)
+    sines = rows.squared_sines(direction, cosines)
+    z = rows.lengths * (rows.unit / where(identified, solution.scale, 1))
+    # At the origin every row that is not zero is infinitely far away.
+    z = where(identified, jnp.minimum(z, 1 / eps), where(rows.lengths > 0, 1 / eps, 0 * cosines))
+    row_size, fit_size = jnp.minimum(z, 1), 1 / jnp.maximum(z, 1)
+    gap = (row_size - fit_size) * (row_size + fit_size)
+    distances = jnp.sqrt(gap**2 + 4 * (row_size * fit_size) ** 2 * sines)
+    touching = distances < 2 * rows.contact_radius(direction, np.False_)
+
+    def find_anchors() -> tuple[Array, Array]:
+        facing = jnp.sign(cosines)
+        anchored, mix = anchors(solution.v, facing[:, None] * x, direction, touching, weights)
+        return anchored, len(x) * mix * facing * z
+
+    aside = total((sines * row_size**2 > eps).astype(x.dtype), mean_one(weights))
+    suspect = identified & ((aside == 0) | (total(touching.astype(x.dtype), None) > 0))
+    anchored, mix = when(suspect, find_anchors, (jnp.array(False), jnp.zeros_like(z)))
+    return _View(rows, cosines, row_size, fit_size, distances, touching, identified, anchored, mix)
+
+
+class _Products(NamedTuple):
+    """All that the data adds to f and its gradient at y. Rows are over their frozen lengths."""
+
+    along: Array  # their products with y
+    squares: Array  # their squared lengths
+    combine: Callable[[Array], Array]
+    weights: Array | None
+
+
+def _constant_products(view: _View, y: Array, weights: Array | None) -> _Products:
+    rows = view.rows
+    return _Products(rows.cosines(y), jnp.ones_like(rows.lengths), rows.combine, mean_one(weights))
+
+
+def _products(view: _View, y: Array, data: Data) -> _Products:
+    """Take the values from the solver's layout, and the derivatives from the plain formulas."""
+    rows, signs = view.rows, data[0] * (1 / view.rows.unit) * view.rows.inverse_lengths[:, None]
+
+    def combine(coefficients: Array) -> Array:
+        value = rows.combine(lax.stop_gradient(coefficients))
+        return _valued(long_dot(coefficients, signs) / rows.count, value)
+
+    squares = _valued(inner(signs, signs), jnp.ones_like(rows.lengths))
+    return _Products(_valued(dot(signs, y), view.cosines), squares, combine, mean_one(data[1]))
+
+
+def _row_terms(view: _View, y: Array, products: _Products) -> tuple[Array, Array, Array, Array]:
+    """Return r = ‖x‖², t = ‖v‖², a = x·y and D, as in `_paper.objective`, for v = ‖v‖y."""
+    r, t = view.row_size**2 * products.squares, view.fit_size**2 * inner(y, y)
+    a, exact = view.row_size * products.along, where(view.touching, 1, view.distances)
+    squares = _valued((r + t) ** 2 - 4 * (view.fit_size * a) ** 2, exact**2)
+    return r, t, a, where(view.touching, 0, jnp.sqrt(squares))
+
+
+def _equation(view: _View, y: Array, products: _Products) -> Array:
+    """Return mean(stiffness)·y − mean(pull·x), whose root is the fit in each of three regimes.
+
+    At a smooth minimiser that is f's gradient. An anchored one equals its mix of rows. Below the
+    threshold it is (y′Sy)y − Sy, which unlike `eigh` ignores ties among S's other eigenvalues.
+    """
+    r, t, a, distances = _row_terms(view, y, products)
+    inverses, weights = ratio(1, distances), products.weights
+    stiffness = where(view.identified, r + t, a * a) * inverses
+    pull = where(view.identified, 2 * a, a) * view.row_size * inverses
+    pull = where(view.anchored, view.mix, pull if weights is None else pull * weights)
+    stiffness = where(view.anchored, 1, total(stiffness, weights) / len(r))
+    return stiffness * y - products.combine(pull)
+
+
+def solution_tangent(solution: Solution, data: Data, tangents: Data) -> Solution:
+    """Differentiate a fit. The root is y = v/‖v‖, with that length held constant."""
+    view, identified = _view(data, solution), solution.identified
+    unit = where(identified, lax.stop_gradient(solution.scale), 0)
+    y = where(identified, _valued(ratio(solution.v, unit), solution.direction), solution.direction)
 
     def outputs(y: Array, data: Data) -> tuple[Array, ...]:
-        v = where(identified, y * unit, 0)
-        scale = where(identified, jnp.sqrt(inner(y, y)) * unit, 0)
-        return v, normalise(y), scale, paper_f.objective(v, data[0], mean_one(data[1]))
+        products = _products(view, y, data)
+        r, t, a, distances = _row_terms(view, y, products)
+        values = (inner(y, y) * (2 * r + t) - 4 * a * a) / (distances + r)
+        objective = total(values, products.weights) / len(r) * unit * unit
+        return y * unit, normalise(y), jnp.sqrt(inner(y, y)) * unit, objective
 
-    y = where(identified, solution.v * (1 / unit), solution.direction)
-    moved = root_tangent(equation, y, data, tangents)
+    moved = root_tangent(
+        lambda y, data: _equation(view, y, _products(view, y, data)),
+        y,
+        data,
+        tangents,
+        lambda y: _equation(view, y, _constant_products(view, y, data[1])),
+    )
     _, (v, direction, scale, objective) = jax.jvp(outputs, (y, data), (moved, tangents))
     zero = Solution(*map(no_tangent, solution))
     return zero._replace(v=v, direction=direction, scale=scale, objective=objective)

@@ -9,16 +9,11 @@ import numpy as np
 from jspca._arrays.control import when
 from jspca._arrays.inputs import as_counts, input_status, mean_one
 from jspca._arrays.matrices.matrix import Matrix
-from jspca._arrays.numerics import (
-    dot,
-    inner,
-    root,
-    weighted_mean,
-    where,
-)
+from jspca._arrays.numerics import dot, inner, root, where
 from jspca._arrays.runtime import Array, frozen, namespace
 from jspca._arrays.special import normal_quantile
 from jspca._arrays.spectra import eigh
+from jspca._arrays.sums import weighted_mean
 from jspca._core import evidence
 from jspca._core.sandwich import Sandwich, correction_sample, inverse_lengths, invert, sandwich
 from jspca._core.solution import Solution

@@ -8,7 +8,9 @@ from jax import Array, lax
 
 from jspca._arrays.inputs import Input, as_weights, input_status, mean_one, require_valid
 from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.numerics import dot, norm, normalise, weighted_mean, where
+from jspca._arrays.numerics import dot, norm, normalise, where
+from jspca._arrays.sums import weighted_mean
+from jspca._arrays.xla.chunks import cached_under_vmap
 from jspca._arrays.xla.sharding import with_automatic_axes
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.derivatives import Data, anchors, no_tangent, root_tangent
@@ -17,6 +19,7 @@ from jspca._solver.stopping import Stopping, stopping_rule
 
 
 @jax.custom_jvp
+@cached_under_vmap
 def _locate(data: Data, stopping: Stopping) -> tuple[Array, Array, Array]:
     """Return the spatial median, the data's spread and a status."""
     x, weights = data

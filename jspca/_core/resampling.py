@@ -1,6 +1,5 @@
 """How a fit responds to reweighting its rows: the influence function and the bootstrap."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -9,6 +8,7 @@ from jax import Array, lax
 
 from jspca._arrays.inputs import Input, as_count, as_weights, input_status, mean_one, require_valid
 from jspca._arrays.numerics import dot, where
+from jspca._arrays.xla.stretched import Stretched
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.batch import map_in_chunks
 from jspca._core.median import spatial_median
@@ -81,10 +81,15 @@ def _draw_counts(key: Array, x: Array, weights: Array | None) -> Array:
 
 
 def _refit(
-    method: str, recentre: bool, x: Array, weights: Array | None, stopping: Stopping
+    method: str,
+    recentre: bool,
+    x: Array,
+    weights: Array | None,
+    stopping: Stopping,
+    laid_out: Stretched | None = None,
 ) -> Solution:
     if not recentre:
-        return solve_checked(method, x, weights, None, stopping)
+        return solve_checked(method, x, weights, None, stopping, None, laid_out)
     centre, status = spatial_median(x, weights, return_status=True)
     fit = solve_checked(method, x - centre, weights, None, stopping)
     return fit._replace(
@@ -92,29 +97,41 @@ def _refit(
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 7))
+def _shares_rows(method: str, recentre: bool, x: Array) -> bool:
+    """Say whether the resamples can be fitted by matrix-matrix products with one table."""
+    return method == "accelerated" and not recentre and jax.typeof(x).sharding.mesh.size <= 1
+
+
 def _resample_chunks(
-    method: str,
-    recentre: bool,
-    key: Array,
-    x: Array,
-    weights: Array | None,
-    axis: Array,
-    stopping: Stopping,
+    options: tuple[str, bool],
     size: int,
     starts: Array,
+    x: Array,
+    key: Array,
+    weights: Array | None,
+    stopping: Stopping,
 ) -> Solution:
+    """Fit the full sample first, in the same program, so that only one solver is compiled."""
+    shared = size > 1 and _shares_rows(*options, x)
+    laid_out = Stretched.of(lax.stop_gradient(x)) if shared else None
+
     def resample(index: Array) -> Solution:
         counts = _draw_counts(jax.random.fold_in(key, index), x, weights)
-        fit = _refit(method, recentre, x, counts, stopping)
-        flip = dot(fit.direction, axis) < 0
-        return fit._replace(
-            v=where(flip, -fit.v, fit.v),
-            direction=where(flip, -fit.direction, fit.direction),
-        )
+        counts = where(index < 0, 1 if weights is None else weights, counts)
+        return _refit(*options, x, counts, stopping, laid_out)
 
-    offsets = jnp.arange(size, dtype=jnp.int32)
+    offsets = jnp.arange(-1, size - 1, dtype=jnp.int32)
     return lax.map(lambda start: jax.vmap(resample)(start + offsets), starts)
+
+
+@jax.jit
+def _aligned_with_first(fits: Solution) -> Solution:
+    others = jax.tree.map(lambda field: field[1:], fits)
+    flip = (dot(others.direction, fits.direction[0]) < 0)[:, None]
+    return others._replace(
+        v=where(flip, -others.v, others.v),
+        direction=where(flip, -others.direction, others.direction),
+    )
 
 
 def bootstrap(
@@ -147,7 +164,7 @@ def bootstrap(
     weights = as_weights(weights, x)
     count = as_count(n_resamples, "n_resamples")
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
-    recentre = bool(estimated_center)
-    axis = _refit(method, recentre, x, weights, stopping).direction
-    fit = functools.partial(_resample_chunks, method, recentre, key, x, weights, axis, stopping)
-    return map_in_chunks(fit, count, None, x)
+    options, arrays = (method, bool(estimated_center)), (x, key, weights, stopping)
+    shared = _shares_rows(*options, x)
+    fits = map_in_chunks(_resample_chunks, options, arrays, count + 1, None, shared)
+    return _aligned_with_first(fits)

@@ -15,18 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jspca._arrays.matrices.matrix import Matrix
-from jspca._arrays.numerics import (
-    dot,
-    epsilon,
-    magnitude,
-    ratio,
-    root,
-    touching_radius,
-    weighted_mean,
-    where,
-)
+from jspca._arrays.numerics import dot, epsilon, magnitude, ratio, root, touching_radius, where
 from jspca._arrays.runtime import Array, frozen, is_jax, namespace
 from jspca._arrays.spectra import eigh
+from jspca._arrays.sums import weighted_mean
 from jspca._core.solution import Solution
 from jspca._solver.pilot import sample_positions
 

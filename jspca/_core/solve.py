@@ -1,6 +1,7 @@
 """Fit one data set."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jspca._arrays.inputs import Input, as_shaped, as_weights
 from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.xla.chunks import cached_under_vmap
 from jspca._arrays.xla.sharding import with_automatic_axes
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.derivatives import Data, solution_tangent
@@ -17,20 +19,23 @@ from jspca._solver.eigenvector import Eigenpair
 from jspca._solver.stopping import Stopping, stopping_rule
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(
-    method: str, data: Data, init: Array | None, stopping: Stopping, pair: Eigenpair | None
-) -> Solution:
-    return run_method(method, Dense(data[0]), data[1], init, stopping, pair=pair)[0]
+@functools.cache
+def _solver(method: str, chunked: bool) -> Callable[..., Solution]:
+    def fit(data: Data, init: Any, stopping: Stopping, pair: Any, laid_out: Any) -> Solution:
+        matrix = Dense(data[0]) if laid_out is None else laid_out
+        return run_method(method, matrix, data[1], init, stopping, pair=pair)[0]
+
+    differentiable = jax.custom_jvp(fit if chunked else cached_under_vmap(fit))
+
+    @differentiable.defjvp
+    def differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+        solution = differentiable(*primals)
+        return solution, solution_tangent(solution, primals[0], tangents[0])
+
+    return differentiable
 
 
-@_differentiable.defjvp
-def _differentiate(method: str, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-    solution = _differentiable(method, *primals)
-    return solution, solution_tangent(solution, primals[0], tangents[0])
-
-
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0, static_argnames="chunked")
 def solve_checked(
     method: str,
     x: Array,
@@ -38,10 +43,16 @@ def solve_checked(
     init: Array | None,
     stopping: Stopping,
     pair: Eigenpair | None = None,
+    laid_out: Any = None,
+    chunked: bool = False,
 ) -> Solution:
-    """Fit checked arrays, differentiably."""
-    fit = with_automatic_axes(functools.partial(_differentiable, method), x)
-    return fit((x, weights), lax.stop_gradient(init), stopping, pair)
+    """Fit checked arrays, differentiably.
+
+    `laid_out` is x as a `Stretched`, for shared rows. `chunked` says that the caller's `vmap` is
+    already over a chunk.
+    """
+    fit = with_automatic_axes(_solver(method, chunked), x)
+    return fit((x, weights), lax.stop_gradient(init), stopping, pair, laid_out)
 
 
 def solve(

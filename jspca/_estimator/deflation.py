@@ -18,11 +18,10 @@ from jspca._arrays.numerics import (
     ratio,
     root,
     scramble,
-    total,
-    weighted_mean,
     where,
 )
 from jspca._arrays.runtime import Array, frozen, is_jax, namespace
+from jspca._arrays.sums import total, weighted_mean
 from jspca._core.dispatch import leading_component
 from jspca._core.solution import Solution
 from jspca._solver.stopping import Stopping

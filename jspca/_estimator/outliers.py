@@ -7,10 +7,11 @@ import numpy as np
 
 from jspca._arrays.control import when
 from jspca._arrays.inputs import mean_one
-from jspca._arrays.numerics import epsilon, magnitude, norm, ratio, root, weighted_mean, where
+from jspca._arrays.numerics import epsilon, magnitude, norm, ratio, root, where
 from jspca._arrays.quantiles import median, quantile_bounds
 from jspca._arrays.runtime import Array, frozen, namespace
 from jspca._arrays.special import chi_square_quantile
+from jspca._arrays.sums import weighted_mean
 from jspca._estimator.standardise import MAD_TO_SD, MEAN_TO_SD
 
 _LEVEL = 0.975
@@ -115,7 +116,10 @@ def _spreads(scores: Array, mads: Array, weights: Array | None) -> tuple[Array, 
     their typical size is used instead, or else most rows would be outliers.
     """
     sizes = abs(scores)
-    typical, mean = median(sizes, weights), weighted_mean(sizes.T, mean_one(weights))
+    shares = mean_one(weights)
+    beyond = weighted_mean((sizes >= 2 * mads[:, None]).T.astype(mads.dtype), shares)
+    typical = when((beyond > 0.49).any(), lambda: median(sizes, weights), mads)
+    mean = weighted_mean(sizes.T, shares)
     wider = where(typical > 0, MAD_TO_SD * typical, MEAN_TO_SD * mean)
     tied = (mads <= epsilon(mads) ** 0.5 * typical) & (mean > 0)
     return where(typical >= 2 * mads, wider, mads), tied.any()

@@ -13,9 +13,10 @@ from jspca._arrays import progress
 from jspca._arrays.control import repeat, when
 from jspca._arrays.inputs import as_counts
 from jspca._arrays.matrices.matrix import Matrix
-from jspca._arrays.numerics import dot, epsilon, norm, normalise, ratio, scramble, where
+from jspca._arrays.numerics import epsilon, norm, normalise, ratio, scramble, where
 from jspca._arrays.quantiles import rows_at_levels
 from jspca._arrays.runtime import Array, frozen, namespace
+from jspca._arrays.sums import total
 from jspca._estimator.outliers import concentrated_cutoff, shortest_half
 from jspca._estimator.standardise import mad
 from jspca._estimator.subspace import Given, Plan, Subspace, centre_and_scale, fit_subspace
@@ -99,7 +100,7 @@ def choose_rows(plan: Plan, given: Given) -> tuple[Array, Array]:
 
     # If most rows are one point, they fill any half and have no direction. The others decide it.
     at_centre = rows.lengths() == 0
-    tied = dot(at_centre.astype(rows.dtype), counts) / counts.sum()
+    tied = total(at_centre.astype(rows.dtype), counts) / total(counts, None)
     aside = at_centre & (tied >= 0.5) & ~(at_centre | (counts == 0)).all()
     counts = where(aside, 0, counts)
 

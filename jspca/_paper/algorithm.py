@@ -16,13 +16,12 @@ from jspca._arrays.numerics import (
     normalise,
     ratio,
     split_norm,
-    total,
     touching_radius,
-    weighted_mean,
     where,
     wide_radius,
 )
 from jspca._arrays.spectra import leading_axis
+from jspca._arrays.sums import total, weighted_mean
 from jspca._arrays.xla.control import varying_like
 from jspca._paper.objective import objective_in, pair_up, residual, size_of
 from jspca._paper.weiszfeld import weiszfeld_map
@@ -76,13 +75,13 @@ def _evaluator(x: Array, weights: Array | None) -> Callable[[Array, Array], Poin
         r, a = z * z, z * signs.times(normalise(v))
         squares = (r + 1) ** 2 - 4 * a * a
         d = jnp.sqrt(jnp.maximum(squares, eps))
-        f = dot((2 * r + 1 - 4 * a * a) / (d + r), shares)  # mean(D − r)
-        t = signs.sum(2 * a / d * z * shares) / dot((r + 1) / d, shares)  # the paper's T
+        f = total((2 * r + 1 - 4 * a * a) / (d + r), shares)  # mean(D − r)
+        t = signs.sum(2 * a / d * z * shares) / total((r + 1) / d, shares)  # the paper's T
         no = jnp.zeros_like(needed)
         point = Point(v, f * length**2, t * length * size, no, no)
-        cancels = ~(dot(1 / where(squares > 64 * eps, squares, eps * eps), shares) < eps**-0.25) | (
-            length == 0
-        )
+        cancels = ~(
+            total(1 / where(squares > 64 * eps, squares, eps * eps), shares) < eps**-0.25
+        ) | (length == 0)
         return when(needed & cancels, lambda: _beside_a_row(v, x, weights), point)
 
     return at

@@ -3,15 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jspca._arrays.numerics import (
-    dot,
-    normalise,
-    ratio,
-    touching_radius,
-    weighted_gram,
-    weighted_mean,
-    where,
-)
+from jspca._arrays.numerics import normalise, ratio, touching_radius, where
+from jspca._arrays.sums import long_dot, weighted_gram, weighted_mean
 from jspca._paper.objective import pair_up
 
 
@@ -31,7 +24,7 @@ def hessian_terms(v: Array, x: Array, weights: Array | None) -> tuple[Array, Arr
         weighted_mean(imbalance + inverse, weights) * jnp.eye(len(v), dtype=x.dtype),
         weighted_gram(towards, weights * imbalance),
         weighted_gram(away, weights * inverse),
-        dot(away.T * weights, towards) / len(x),
+        long_dot(away.T * weights, towards) / len(x),
     )
 
 

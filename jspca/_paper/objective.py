@@ -17,10 +17,10 @@ from jspca._arrays.numerics import (
     ratio,
     root,
     touching_radius,
-    weighted_mean,
     where,
     wide_radius,
 )
+from jspca._arrays.sums import weighted_mean
 
 
 class Pairs(NamedTuple):

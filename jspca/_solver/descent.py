@@ -7,6 +7,8 @@ a global minimum. One step costs one pass over the data and is one of:
 - a limited-memory BFGS step inside a trust radius, scaled by the problem's own curvatures;
 - the Weiszfeld step, after that has failed repeatedly, or once on a data point;
 - a visit to the nearest data point, which is how a minimiser on one is reached exactly.
+
+A step has one branch, which chooses the exact pass. On a GPU each branch makes the host wait.
 """
 
 from collections.abc import Callable
@@ -14,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jspca._arrays.control import iterate, select, when
+from jspca._arrays.control import iterate, select
 from jspca._arrays.numerics import clip, dot, epsilon, inner, ratio, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._solver.stopping import Stopping, rounding_floor, verdict
@@ -37,6 +39,7 @@ class Probe(NamedTuple):
     weiszfeld_step: Array
     on_row: Array
     nearest: Array  # the closest row's index
+    nearest_point: Array
     nearest_distance: Array  # infinite if it was not looked for
 
 
@@ -50,7 +53,6 @@ class Problem(NamedTuple):
 
     probe: Callable[[Array, Array, Array], Probe]
     move: Callable[[Array, Array], Array]
-    nearest_point: Callable[[Probe], Array]
     rise: Callable[[Probe, Probe], Array]
     correction: Array | None = None
 
@@ -121,7 +123,7 @@ def _secant(step: Array, old: Probe, new: Probe) -> _Secant:
     return _Secant(step, change, ratio(1, xp.maximum(inner(step, change), 0)))
 
 
-def _propose(problem: Problem, running: Array, state: _State) -> _Proposal:
+def _propose(problem: Problem, state: _State) -> _Proposal:
     """Choose the next point to probe."""
     current = state.current
     cautious = (state.failures >= _FAILURES) | (current.on_row & (state.failures > 0))
@@ -130,8 +132,7 @@ def _propose(problem: Problem, running: Array, state: _State) -> _Proposal:
     within_reach = current.nearest_distance <= where(state.idle_steps > 0, 1, 2 * length)
     visit = within_reach & (current.nearest != state.visited) & ~current.on_row & ~state.unprobed
     point = where(state.unprobed, current.point, problem.move(current.point, step))
-    # Under vmap, finished replicates still run this body, and must not ask for costly work.
-    point = when(running & visit, lambda: problem.nearest_point(current), point)
+    point = where(visit, current.nearest_point, point)
     return _Proposal(point, step, length, visit, ordinary=~visit & ~state.unprobed)
 
 
@@ -197,7 +198,8 @@ def _widen_if_stuck(state: _State) -> _State:
 
 
 def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -> _State:
-    proposal = _propose(problem, running, state)
+    proposal = _propose(problem, state)
+    # Under vmap, finished replicates still run this body, and must not ask for costly work.
     find_nearest = running & (state.slow_steps >= _SLOW_STEPS)
     trial = problem.probe(proposal.point, find_nearest, state.wide_contact)
     accept, lower = _judge(problem, stopping.tol, state, proposal, trial)
@@ -219,7 +221,7 @@ def descend(
     vector, number = xp.zeros_like(start), xp.zeros((), start.dtype)[()]
     no, count = xp.bool_(False), xp.int32(0)
     state = _State(
-        current=Probe(start, number, vector, number + 1, vector, vector, no, count, number),
+        current=Probe(start, number, vector, number + 1, vector, vector, no, count, vector, number),
         memory=(_Secant(vector, vector, number),) * _MEMORY,
         radius=number + 1,
         unprobed=~no,

@@ -15,11 +15,12 @@ from jspca._arrays.numerics import (
     normalise,
     ratio,
     resolved,
+    scramble,
     where,
     wide_radius,
 )
 from jspca._arrays.quantiles import median
-from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.runtime import Array, is_jax, namespace
 from jspca._arrays.status import Status
 from jspca._solver import pilot
 from jspca._solver.descent import Probe, Problem, descend
@@ -28,7 +29,8 @@ from jspca._solver.stopping import Stopping
 
 _START_CELLS = 2**18  # a larger table's start comes from a sample
 _LEAST_ROWS = 256
-_ROUNDS = 8
+_ROUNDS = 9
+_GLANCE = 54  # rows behind a quick start: two groups of 3³
 
 
 class Location(NamedTuple):
@@ -51,6 +53,25 @@ def rough_centre(table: Matrix, weights: Array | None) -> Array:
         table, weights = pilot.sample_rows(table, weights, count)
     start = table.per_column(median, weights)
     return where(namespace(start).isfinite(start), start, 0)  # the sample may have no weight
+
+
+def _remedian(values: Array) -> Array:
+    """Take medians of three along the first axis, until two values are left. Return their mean."""
+    xp = namespace(values)
+    while len(values) > 2:
+        a, b, c = values.reshape(3, -1, *values.shape[1:])
+        values = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+    return values[0] / 2 + values[1] / 2
+
+
+def _glance(table: Matrix, scales: Array) -> tuple[Array, Array]:
+    """Guess a centre and a spread from a few rows, whatever their weights.
+
+    In JAX an exact median costs more than the whole descent.
+    """
+    rows = table.take(pilot.sample_positions(table.shape[0], _GLANCE))
+    start = _remedian(rows.dense())
+    return start, _remedian(rows.standardised(start, 2 * scales).lengths())
 
 
 class _Means(NamedTuple):
@@ -83,6 +104,7 @@ def _interpret(point: Array, size: Array, means: _Means, share: Array) -> Probe:
         weiszfeld_step=-ratio(gradient, means.stiffness),
         on_row=share > 0,
         nearest=xp.int32(0),
+        nearest_point=xp.zeros_like(point),
         nearest_distance=xp.full_like(share, np.inf),
     )
 
@@ -115,7 +137,13 @@ def _problem(table: Rows, spread: Array, tol: Array) -> Problem:
         found = _interpret(point, size, means, table.mean(touching.astype(point.dtype)))
         if table.weights is not None:
             distances = where(table.weights > 0, distances, np.inf)
-        return found._replace(nearest=first_minimum(distances), nearest_distance=distances.min())
+        nearest = first_minimum(distances)
+        row = table.operator.row(nearest) * (1 / table.unit)
+        return found._replace(
+            nearest=nearest,
+            nearest_point=normalise(row) * drawn_in(norm(row)),
+            nearest_distance=distances.min(),
+        )
 
     def probe(point: Array, find_nearest: Array, wide: Array) -> Probe:
         size = xp.sqrt(inner(point, point))
@@ -129,51 +157,83 @@ def _problem(table: Rows, spread: Array, tol: Array) -> Problem:
 
         return unless(find_nearest, quick, lambda: exact_probe(point, size, axis, wide))
 
-    def nearest_point(probe: Probe) -> Array:
-        row = table.operator.row(probe.nearest) * (1 / table.unit)
-        return normalise(row) * drawn_in(norm(row))
-
     sample = pilot.draw(table)
     correction = sample and pilot.median_correction(sample, spread * table.unit)
-    return Problem(
-        probe,
-        xp.add,
-        nearest_point,
-        lambda old, new: new.value - old.value,
-        correction,
-    )
+    return Problem(probe, xp.add, lambda old, new: new.value - old.value, correction)
+
+
+class _Round(NamedTuple):
+    """Where a search ended."""
+
+    location: Location
+    again: Array  # whether its start was too poor to leave every digit
+    number: Array
+
+
+def _far_off(rows: Rows, spread: Array, point: Array) -> Array:
+    """Say whether the rows may cluster around a point far more tightly than around the start."""
+    size = namespace(point).sqrt(inner(point, point))
+    beside = abs(rows.lengths * (1 / spread) - size) < size / 8
+    return (size > 4) | (rows.mean(beside.astype(point.dtype)) > 0.4)
+
+
+def _poor_guess(rows: Rows, spread: Array) -> Array:
+    """Say whether a guessed spread was far out, or the rows lie on a line, where ties can occur."""
+    lengths, dtype = rows.lengths, spread.dtype
+    within = [rows.mean((lengths < factor * spread).astype(dtype)) for factor in (1 / 8, 8)]
+    cosines = rows.cosines(normalise(rows.combine(scramble(rows.count, lengths))))
+    aside = rows.mean((lengths > 0).astype(dtype) - cosines * cosines)
+    return ~((within[0] < 0.5) & (within[1] > 0.5) & (aside > 256 * epsilon(spread)))
 
 
 def _search(
-    table: Matrix, weights: Array | None, scales: Array, stopping: Stopping, start: Array
+    table: Matrix,
+    weights: Array | None,
+    scales: Array,
+    stopping: Stopping,
+    start: Array,
+    guess: Array,
 ) -> tuple[Location, Array]:
-    """Descend from a start. Also say whether that start was too far off to leave every digit."""
-    xp = namespace(start)
+    """Descend from a start, and say whether to do so again. A guess at the spread may be zero."""
+    xp, guessed = namespace(start), guess > 0
     rows = prepare(table.standardised(start, 2 * scales), weights)  # halves cannot overflow
-    spread = median(rows.lengths, rows.non_zero())
+    spread = when(~guessed, lambda: median(rows.lengths, rows.non_zero()), guess / rows.unit)
     spread = where(xp.isfinite(spread) & (spread > 0), spread, 1)
+    poor = guessed & _poor_guess(rows, spread) if is_jax(guess) else np.False_
     last, _, status, _ = descend(
-        _problem(rows, spread, stopping.tol), 0 * start, stopping, rows.finite
+        _problem(rows, spread, stopping.tol), 0 * start, stopping, rows.finite & ~poor
     )
     # One more Weiszfeld step is a mean of the rows. It puts the centre in their affine span to
     # rounding, so that centring cannot raise their rank.
     point = last.point + last.weiszfeld_step
+    again = poor | (guessed & (status != 0)) | _far_off(rows, spread, point)
     spread = spread * rows.unit
     centre = when(
         last.on_row, lambda: table.row(last.nearest), start + 2 * (spread * point) * scales
     )
     status = where(rows.finite, status, np.int32(Status.NONFINITE_INPUT))
-    # Half of the rows were a spread away, so after a much shorter move they still are.
-    return Location(centre, spread, status), inner(point, point) > 0.9**2
+    return Location(centre, spread, status), again & (stopping.max_iter >= 0)
 
 
 def locate(table: Matrix, weights: Array | None, scales: Array, stopping: Stopping) -> Location:
-    """Return the spatial median of table/scales, in the table's units. Weights have mean one."""
+    """Return the spatial median of table/scales, in the table's units. Weights have mean one.
 
-    def again(state: tuple[Location, Array, Array]) -> tuple[Location, Array, Array]:
-        return *_search(table, weights, scales, stopping, state[0].centre), state[2] + 1
+    JAX first tries a quick guess. The next start is the coordinate median, and any later one is
+    the last answer.
+    """
+    xp, compiled = namespace(scales), is_jax(table)
 
-    start = rough_centre(table, weights)
-    xp = namespace(start)
-    first = Location(start, 0 * start[0], xp.int32(0)), xp.bool_(True), xp.int32(0)
-    return iterate(lambda state: state[1] & (state[2] < _ROUNDS), again, first)[0][0]
+    def search(last: _Round) -> _Round:
+        centre, spread, _ = last.location
+        # Under vmap, finished replicates still run this body, and must not ask for costly work.
+        start = when(last.again & (last.number == 1), lambda: rough_centre(table, weights), centre)
+        guess = where(last.again & (last.number > 0), 0, spread)
+        limits = stopping.unless((~last.again).astype(np.int32))
+        found, again = _search(table, weights, scales, limits, start, guess)
+        return _Round(found, again, last.number + 1)
+
+    start, spread = _glance(table, scales) if compiled else (0 * scales, 0 * scales[0])
+    first = _Round(
+        Location(start, spread, xp.int32(0)), xp.bool_(True), (~(spread > 0)).astype(np.int32)
+    )
+    return iterate(lambda last: last.again & (last.number < _ROUNDS), search, first)[0].location

@@ -64,16 +64,27 @@ class _Means(NamedTuple):
     sensitivity: Array  # 1/Δ², by which an error in s² reaches the residual
 
 
+def _values(sines: Array, z2: Array, inverses: Array) -> Array:
+    """Return each row's value, written so that a pass need not keep Δ beside its inverse."""
+    far = z2 * inverses
+    return (inverses + 2 * far * (2 * sines - 1)) / (1 + far)
+
+
 def _means(
-    rows: Rows, cosines: Array, sines: Array, z2: Array, distances: Array, inverses: Array
+    rows: Rows, cosines: Array, sines: Array, z2: Array, inverses: Array, values: Array
 ) -> _Means:
     far = z2 * inverses
+    pulls, value = far * cosines, rows.mean(values)
+    if namespace(far) is not np:
+        from jspca._arrays.xla.compiler import outlived_by
+
+        value = outlived_by(value, far, cosines, inverses)
     return _Means(
-        value=rows.mean((1 + 2 * z2 * (2 * sines - 1)) / (distances + z2)),
+        value=value,
         near=rows.mean(inverses),
         far=rows.mean(far),
-        pull=rows.combine(2 * far * cosines),
-        radial=rows.mean((far * cosines) ** 2 * sines * inverses),
+        pull=2 * rows.combine(pulls),
+        radial=rows.mean(pulls * pulls * sines * inverses),
         sensitivity=rows.mean(inverses * inverses),
     )
 
@@ -107,6 +118,7 @@ def _interpret(point: Array, means: _Means, share: Array) -> Probe:
         weiszfeld_step=join(growth + xp.log1p(inner(turn, turn)) / 2, turn),
         on_row=share > 0,
         nearest=xp.int32(0),
+        nearest_point=xp.zeros_like(point),
         nearest_distance=xp.full_like(share, np.inf),
     )
 
@@ -116,7 +128,8 @@ def _quick_pass(point: Array, rows: Rows) -> _Means:
     xp, cosines = namespace(point), rows.cosines(point[1:])
     sines = xp.maximum(1 - cosines * cosines, 0)
     z2, distances = row_geometry(rows, point[0], sines)
-    return _means(rows, cosines, sines, z2, distances, 1 / xp.maximum(distances, epsilon(point)))
+    inverses = 1 / xp.maximum(distances, epsilon(point))
+    return _means(rows, cosines, sines, z2, inverses, _values(sines, z2, inverses))
 
 
 def _exact_probe(rows: Rows, point: Array, wide: Array) -> Probe:
@@ -126,14 +139,15 @@ def _exact_probe(rows: Rows, point: Array, wide: Array) -> Probe:
     z2, distances = row_geometry(rows, point[0], sines)
     radius = rows.contact_radius(point[1:], wide)
     touching = distances < 2 * radius
-    inverses = where(touching, 0, 1 / xp.maximum(distances, epsilon(point)))
+    inverses = 1 / xp.maximum(distances, epsilon(point))
+    values, inverses = _values(sines, z2, inverses), where(touching, 0, inverses)
     share = rows.mean(touching.astype(point.dtype))
-    found = _interpret(point, _means(rows, cosines, sines, z2, distances, inverses), share)
+    found = _interpret(point, _means(rows, cosines, sines, z2, inverses, values), share)
     present = where(rows.non_zero() > 0, distances, np.inf)
+    found = found._replace(nearest=first_minimum(present), nearest_distance=present.min() / 2)
     return found._replace(
         residual=found.residual + where(wide, 2 * radius * share, 0),
-        nearest=first_minimum(present),
-        nearest_distance=present.min() / 2,
+        nearest_point=to_point(rows, nearest_row(rows, found)),
     )
 
 
@@ -197,6 +211,5 @@ def problem(rows: Rows, tol: Array) -> Problem:
     return Problem(
         lambda point, exact, wide: _radial_until_negative(probe(rows, tol, point, exact, wide)),
         move,
-        lambda probe: to_point(rows, nearest_row(rows, probe)),
         rise,
     )

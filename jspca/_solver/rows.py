@@ -13,12 +13,12 @@ from jspca._arrays.numerics import (
     epsilon,
     power_of_two,
     ratio,
-    total,
     touching_radius,
     where,
     wide_radius,
 )
 from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.sums import total
 
 T = TypeVar("T")
 
@@ -27,8 +27,8 @@ T = TypeVar("T")
 class Rows:
     """A data set, with the two products that make up a pass over it.
 
-    The rows' unit vectors are never stored. Their lengths are kept in a `unit`, a power of two
-    that leaves headroom at both ends of the dtype's range.
+    The rows' unit vectors are stored only where that is cheap. Their lengths are kept in a
+    `unit`, a power of two that leaves headroom at both ends of the dtype's range.
     """
 
     matrix: Matrix
@@ -39,6 +39,7 @@ class Rows:
     weights: Array | None  # of mean one
     finite: Array  # whether every entry is
     count: int  # what means divide by, which for a block of rows is still the whole table's n
+    signs: Operator | None = None  # the unit vectors, if they are stored
 
     def add_up(self, function: Callable[["Rows"], T]) -> T:
         """Make a pass whose results are all means. A large table is shared out in blocks."""
@@ -66,17 +67,23 @@ class Rows:
 
     def cosines(self, direction: Array) -> Array:
         """Return the inner product of every row's unit vector with a direction."""
+        if self.signs is not None:
+            return self.signs.times(direction)
         return self.operator.times(direction * (1 / self.unit)) * self.inverse_lengths
 
     def combine(self, coefficients: Array) -> Array:
         """Return the weighted mean of coefficient times unit vector."""
         if self.weights is not None:
             coefficients = coefficients * self.weights
+        if self.signs is not None:
+            return self.signs.sum(coefficients) * (1 / self.count)
         total = self.operator.sum(coefficients * self.inverse_lengths)
         return total * (1 / self.unit / self.count)
 
     def sign_image(self, vector: Array) -> Array:
         """Multiply a vector by the sign covariance."""
+        if self.signs is not None:
+            return self.combine(self.cosines(vector))
         inverses = self.inverse_lengths
         weighted = inverses if self.weights is None else inverses * self.weights
         total = self.operator.round_trip(vector * (1 / self.unit), inverses, weighted)
@@ -120,4 +127,6 @@ def prepare(matrix: Matrix, weights: Array | None) -> Rows:
     finite, unit, lengths = when(
         ~in_range, rescaled, (in_range, xp.ones((), quick.dtype)[()], quick)
     )
-    return Rows(matrix, operator, unit, lengths, ratio(1, lengths), weights, finite, len(lengths))
+    inverses = ratio(1, lengths)
+    signs = operator.stored_signs(1 / unit, inverses)
+    return Rows(matrix, operator, unit, lengths, inverses, weights, finite, len(lengths), signs)

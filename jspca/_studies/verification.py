@@ -11,17 +11,9 @@ from jax import Array
 
 from jspca import theory
 from jspca._arrays.inputs import Input, as_count, as_weights, input_status, mean_one, require_valid
-from jspca._arrays.numerics import (
-    dot,
-    inner,
-    norm,
-    normalise,
-    scramble,
-    touching_radius,
-    weighted_gram,
-    weighted_mean,
-)
+from jspca._arrays.numerics import dot, inner, norm, normalise, scramble, touching_radius
 from jspca._arrays.quantiles import median
+from jspca._arrays.sums import weighted_gram, weighted_mean
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.solve import solve
 from jspca._paper import hessian as paper_m

@@ -3,10 +3,11 @@
 import types
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import DATA, assert_ready_for_cuda, finish, spiked, start_python
+from support import DATA, assert_ready_for_cuda, finish, plain_residual, spiked, start_python
 
 import jspca
 from jspca._core import batch
@@ -89,3 +90,42 @@ def test_float32_lowers_for_cuda(function, p):
 
 def test_sharded_rows_and_replicates():
     assert finish(start_python(DATA.parent / "core" / "on_two_devices.py")).strip() == "ok"
+
+
+def _branches_in_loops(jaxpr, inside=0):
+    """Yield, for each branch, how many while loops it lies in."""
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name == "cond" and equation.params.get("branches_platforms") is None:
+            yield inside
+        for inner in jax.extend.core.jaxprs_in_params(equation.params):
+            yield from _branches_in_loops(inner, inside + (name == "while"))
+
+
+@pytest.mark.parametrize("p", [3, 40])
+def test_a_step_has_one_branch_on_cuda(p):
+    batched = jax.jit(jax.vmap(jspca.solve))
+    xs = jax.ShapeDtypeStruct((8, 50, p), "float32")
+    text = jax.export.export(batched, platforms=["cuda"])(xs).mlir_module()
+    depths = list(_branches_in_loops(batched.trace(xs).jaxpr.jaxpr))
+    # The lowering adds no branch of its own, and only one lies in a loop.
+    assert text.count('"stablehlo.case"') + text.count('"stablehlo.if"') == len(depths)
+    assert sum(depth > 0 for depth in depths) == 1
+
+
+def test_a_bootstrap_in_blocks_of_rows_equals_separate_fits():
+    x, key = spiked(n=1500), jax.random.key(3)
+    x[:400] = [5, 0.1, 0]  # which puts some minimisers on a data point
+    fits = jspca.bootstrap(key, x, 5)
+    for k in range(5):
+        rows = np.asarray(jax.random.randint(jax.random.fold_in(key, k), (1500,), 0, 1500, "int32"))
+        assert plain_residual(fits.v[k], x[rows]) < 1e-9 and fits.v[k, 0] > 0
+
+
+def test_the_cache_keeps_programs_for_the_next_process(tmp_path):
+    script = (
+        "import jax, jspca; jax.numpy.ones(3).sum(); print(jspca.enable_cache());"
+        "jspca.spatial_median([[1.0, 2.0], [3.0, 5.0], [0.0, 1.0]])"
+    )
+    out = finish(start_python("-c", script, env={"JSPCA_CACHE_DIR": str(tmp_path)}))
+    assert out.strip() == str(tmp_path) and any(tmp_path.glob("*_compiled*"))

@@ -74,7 +74,7 @@ def test_awkward_rows_leave_gradients_finite_and_right():
     gradient = jax.jit(jax.grad(lambda x: jspca.solve(x).scale))
     x = spiked(n=24)
     x[0], x[1] = 0, [0, 1e9, 0]
-    expected = gradient(x)
+    expected = np.asarray(gradient(x))  # JAX may still be reading x
     x[1, 1] = 1e17
     for unit in (1e-20, 1, 1e20):
         np.testing.assert_allclose(gradient((x * unit).astype("float32")), expected, atol=1e-4)

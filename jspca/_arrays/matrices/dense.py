@@ -15,11 +15,11 @@ from jspca._arrays.numerics import (
     normalise,
     project_out,
     split_norm,
-    weighted_gram,
     where,
 )
 from jspca._arrays.runtime import Array, is_jax, namespace
 from jspca._arrays.spectra import leading_axis
+from jspca._arrays.sums import long_dot, weighted_gram
 
 
 class Dense(NamedTuple):
@@ -58,7 +58,7 @@ class Dense(NamedTuple):
         return dot(self.x, vector)
 
     def sum(self, coefficients: Array) -> Array:
-        return dot(coefficients, self.x)
+        return long_dot(coefficients, self.x)
 
     def round_trip(self, vector: Array, first: Array, second: Array) -> Array:
         return self.sum(self.times(vector) * first * second)
@@ -83,6 +83,9 @@ class Dense(NamedTuple):
     def squared_sines(self, shrink: Array, inverses: Array, axis: Array, cosines: Array) -> Array:
         across = self.x * shrink * inverses[:, None] - cosines[:, None] * axis
         return inner(across, across)
+
+    def stored_signs(self, shrink: Array, inverses: Array) -> None:
+        return None
 
     def grams(self, weights: Sequence[Array | None], rough: bool = False) -> list[Array]:
         return [weighted_gram(self.x, w) for w in weights]

@@ -41,6 +41,9 @@ class Operator(Protocol):
     def squared_sines(self, shrink: Array, inverses: Array, axis: Array, cosines: Array) -> Array:
         """Return 1 − cos² without cancellation. Y·shrink·inverses are the rows' unit vectors."""
 
+    def stored_signs(self, shrink: Array, inverses: Array) -> "Operator | None":
+        """Return those unit vectors, if a copy of them makes passes faster."""
+
 
 class Matrix(Operator, Protocol):
     """A matrix that can also be centred, scaled and deflated."""

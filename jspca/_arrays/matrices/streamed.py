@@ -193,6 +193,9 @@ class Streamed:
         )
         return fill_blocks(sines, exact, block_rows(self.shape[1]), close)
 
+    def stored_signs(self, shrink: Any, inverses: Any) -> None:
+        return None
+
     def _moderate(self) -> bool:
         """Say whether every row, and its inverse length, is well inside float32's range."""
         shortest = self._remaining.min(where=self._remaining > 0, initial=1)

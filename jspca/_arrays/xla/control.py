@@ -54,6 +54,19 @@ def varying_like(tree: T, like: Any) -> T:
     return jax.tree.map(lambda a: lax.pcast(a, tuple(wanted - axes(a)), to="varying"), tree)
 
 
+@custom_vmap
+def _batched_alike(leaves: list[Array]) -> list[Array]:
+    return leaves
+
+
+@_batched_alike.def_vmap
+def _batch_every_leaf(size: int, batched: Any, leaves: list[Array]) -> tuple[Any, list[bool]]:
+    """Batch a loop's whole state at once. JAX would trace the body again and again to find it."""
+    pairs = zip(leaves, batched[0], strict=True)
+    whole = [leaf if flag else lax.broadcast(leaf, (size,)) for leaf, flag in pairs]
+    return _batched_alike(whole), [True] * len(whole)
+
+
 def iterate(
     running: Callable[[T], Array],
     step: Callable[[T], T],
@@ -66,7 +79,8 @@ def iterate(
     `watch` maps a state to a step number and a vector, stored in that row of the path. Rows
     that are never written stay NaN.
     """
-    state = varying_like(state, state)
+    leaves, structure = jax.tree.flatten(varying_like(state, state))
+    state = structure.unflatten(_batched_alike(leaves))
     if watch is None or capacity is None:
         return lax.while_loop(running, step, state), None
 

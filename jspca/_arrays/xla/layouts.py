@@ -12,10 +12,12 @@ from jax.custom_batching import custom_vmap
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.matrix import Operator
 from jspca._arrays.numerics import dot, split_norm
+from jspca._arrays.sums import is_long, long_dot
 
 # Up to this many columns, a transposed copy repays its cost: products then run along the long
 # axis. Wider data is read where it lies and never copied.
 _NARROW = 24
+_FEW = 4  # columns, up to which a pass saves more than a second copy costs
 _CACHED = 2**22  # entries
 _STREAMED = 1024  # columns; on very wide data XLA copies it for a reduction
 
@@ -24,7 +26,8 @@ def lay_out(x: Array) -> Operator:
     """Choose the layout for a shape."""
     if x.shape[1] <= _NARROW:
         return _Narrow(_transpose(x))
-    return _Large(x) if x.size > _CACHED and x.shape[1] <= _STREAMED else Dense(x)
+    large = x.size > _CACHED and x.shape[1] <= _STREAMED and not is_long(len(x), x)
+    return _Large(x) if large else Dense(x)
 
 
 class _Large(Dense):
@@ -47,7 +50,7 @@ class _Narrow(NamedTuple):
         return dot(vector.T, self.columns).T
 
     def sum(self, coefficients: Array) -> Array:
-        return dot(self.columns, coefficients)
+        return long_dot(self.columns, coefficients)
 
     def round_trip(self, vector: Array, first: Array, second: Array) -> Array:
         return self.sum(self.times(vector) * first * second)
@@ -69,6 +72,9 @@ class _Narrow(NamedTuple):
         return _sum_of_squares(
             lambda j: self.columns[j] * shrink * inverses - cosines * axis[j], len(self.columns)
         )
+
+    def stored_signs(self, shrink: Array, inverses: Array) -> "_Narrow | None":
+        return _Narrow(self.columns * shrink * inverses) if len(self.columns) <= _FEW else None
 
 
 @custom_vmap

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jspca._arrays.threads import cpu_count
+from jspca._arrays.machine import cpu_count
 
 T = TypeVar("T")
 

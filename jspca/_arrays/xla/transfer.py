@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jspca._arrays.inputs import Input, as_host, require_axes, require_real
+from jspca._arrays.machine import cpu_count
 from jspca._arrays.runtime import is_traced
-from jspca._arrays.threads import cpu_count
 from jspca._arrays.xla.threads import on_all_cores
 
 _LARGE_BYTES = 2**24

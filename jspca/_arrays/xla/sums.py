@@ -1,0 +1,44 @@
+"""Long products in blocks, with no copy on a CPU and no gathering of sharded rows."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jspca._arrays.numerics import dot
+from jspca._arrays.sums import BLOCK, in_blocks
+from jspca._arrays.xla.control import varying_like
+
+
+def _one_block_at_a_time(a: Array, b: Array) -> Array:
+    """Add the blocks by Kahan's method. To batch them, XLA's CPU code would copy the matrix."""
+    count = len(b) // BLOCK
+
+    def add(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        total, lost = state
+        left = lax.dynamic_slice_in_dim(a, number * BLOCK, BLOCK, 1)
+        term = dot(left, lax.dynamic_slice_in_dim(b, number * BLOCK, BLOCK)) + lost
+        grown = total + term
+        # An infinite total must stay so, and not become NaN.
+        return grown, jnp.where(jnp.isfinite(grown), term - (grown - total), jnp.zeros_like(term))
+
+    rest = dot(a[:, count * BLOCK :], b[count * BLOCK :])
+    start = varying_like((rest, jnp.zeros_like(rest)), (a, b))
+    return lax.fori_loop(0, count, add, start)[0] if count else rest
+
+
+def _on_one_device(a: Array, b: Array) -> Array:
+    if len(a) == b.shape[1] == 1:
+        return in_blocks(a, b)
+    return lax.platform_dependent(a, b, cpu=_one_block_at_a_time, default=in_blocks)
+
+
+@jax.jit
+def blocked_product(a: Array, b: Array) -> Array:
+    """Multiply (k, n) by (n, m). Rows on a mesh are first split as its devices could hold them."""
+    shares = math.gcd(len(b), max(1, *(jax.typeof(x).sharding.mesh.size for x in (a, b))))
+    if shares == 1:
+        return _on_one_device(a, b)
+    split = a.reshape(len(a), shares, -1), b.reshape(shares, -1, b.shape[1])
+    return jax.vmap(_on_one_device, (1, 0))(*split).sum(axis=0)
