@@ -13,6 +13,7 @@ from jspca._arrays.status import Status
 if TYPE_CHECKING:
     from jspca import plots, samplers, studies, theory
     from jspca._arrays.status import Status
+    from jspca._arrays.xla.cache import enable_cache
     from jspca._core.batch import solve_batch
     from jspca._core.functions import (
         hessian,
@@ -34,7 +35,9 @@ if TYPE_CHECKING:
     from jspca._estimator.result import Fit
     from jspca._estimator.spatial_pca import SpatialPCA
     from jspca._estimator.summary import Summary
-    from jspca._simulation.simulate import load_results, replay, simulate, summarise
+    from jspca._simulation.callbacks import on_host
+    from jspca._simulation.simulate import load_results, replay, simulate
+    from jspca._simulation.summaries import summarise
     from jspca._studies.verification import Verification, verify, verify_model
 
 __version__ = "0.1.0"
@@ -52,6 +55,7 @@ __all__ = [
     "Summary",
     "Verification",
     "bootstrap",
+    "enable_cache",
     "fit",
     "hessian",
     "history",
@@ -59,6 +63,7 @@ __all__ = [
     "influence",
     "load_results",
     "objective",
+    "on_host",
     "plots",
     "radius",
     "replay",
@@ -81,6 +86,7 @@ __all__ = [
 _SUBMODULES = ("plots", "samplers", "studies", "theory")
 _HOMES = {
     "_arrays.status": "Status",
+    "_arrays.xla.cache": "enable_cache",
     "_core.batch": "solve_batch",
     "_core.functions": "hessian objective radius residual sign_covariance weiszfeld_map",
     "_core.history": "History history",
@@ -95,7 +101,9 @@ _HOMES = {
     "_estimator.result": "Fit",
     "_estimator.spatial_pca": "SpatialPCA",
     "_estimator.summary": "Summary",
-    "_simulation.simulate": "load_results replay simulate summarise",
+    "_simulation.callbacks": "on_host",
+    "_simulation.simulate": "load_results replay simulate",
+    "_simulation.summaries": "summarise",
     "_studies.verification": "Verification verify verify_model",
 }
 

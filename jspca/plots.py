@@ -1,6 +1,16 @@
-"""Plots of a fit. Each draws on the given matplotlib Axes, or a new one, and returns it."""
+"""Plots. Each draws on the given matplotlib Axes, or a new one, and returns it."""
 
 from jspca._plots.fit import biplot, loadings, outlier_map, scores, scree
 from jspca._plots.objective import contours, convergence
+from jspca._plots.summary import summary
 
-__all__ = ["biplot", "contours", "convergence", "loadings", "outlier_map", "scores", "scree"]
+__all__ = [
+    "biplot",
+    "contours",
+    "convergence",
+    "loadings",
+    "outlier_map",
+    "scores",
+    "scree",
+    "summary",
+]

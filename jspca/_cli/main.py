@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jspca
+from jspca._arrays.memory import exhausted
 from jspca._solver.stopping import METHODS
 
 _STUDIES = ("contours", "threshold", "efficiency", "second-component", "sensitivity")
@@ -149,6 +150,14 @@ def parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 1 for a failed fit or check, and 2 for an error."""
     arguments = parser().parse_args(argv)
+    status = _run(arguments)
+    if status > 1 and getattr(arguments, "in_team", False):
+        sys.stderr.flush()
+        os._exit(status)  # a job holds all of its nodes until the last running block has ended
+    return status
+
+
+def _run(arguments: argparse.Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     resume = "; the same command resumes the study" if arguments.command == "study" else ""
@@ -168,9 +177,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    except MemoryError:
-        message = "out of memory; make the job smaller"
-    except ValueError as error:
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if isinstance(error, RuntimeError) and not exhausted(error):
+            raise
         message = str(error)
+        if exhausted(error):
+            message = f"out of memory: {message if error.__cause__ else 'make the job smaller'}"
     print(f"jspca: error: {message}", file=sys.stderr)
     return 2

@@ -2,12 +2,12 @@
 
 import argparse
 import sys
+import warnings
 from pathlib import Path
 
 import jax
 
 from jspca._arrays.memory import budget
-from jspca._arrays.threads import cpu_count
 from jspca._simulation import processes
 from jspca._studies import run as studies
 from jspca._studies.catalogue import STUDIES
@@ -25,35 +25,36 @@ def _grid(items: list[str]) -> dict[str, list[str]]:
     return grid
 
 
-def _require_memory(arguments: argparse.Namespace, grid: dict[str, list[str]]) -> None:
-    study = STUDIES[arguments.name]
+def _compute(arguments: argparse.Namespace, out: Path) -> studies.StudyResult:
+    options = (getattr(arguments, name) for name in ("seed", "dtype", "method", "lambda_as"))
+    design = studies.make_design(arguments.name, _grid(arguments.grid), *options)
+    n, p = (max(float(str(value)) for value in design.grid.get(axis, [3])) for axis in "np")
+    # This is one core's need. The run uses as many cores as there is memory for.
+    memory = budget(arguments.max_memory)
+    memory.require(8 * 12 * (n * (p + 6) + p * p), f"a study with n = {n:.0f} and p = {p:.0f}")
+    team = arguments.coordinator, arguments.num_processes, arguments.process_id
+    arguments.in_team = processes.join(*team)
+    if jax.process_index() == 0:
+        print(f"jspca: {STUDIES[arguments.name].title}, into {out}", file=sys.stderr)
+    return studies.complete(design, arguments.replicates, out, arguments.progress, memory)
 
-    def largest(axis: str) -> float:
-        values = [study.parse(axis, value) for value in grid.get(axis, [])]
-        return max(float(str(value)) for value in values or study.grid.get(axis, [3]))
 
-    n, p = largest("n"), largest("p")
-    needed = 8 * 12 * cpu_count() * (n * (p + 6) + p * p)
-    budget(arguments.max_memory).require(needed, f"a study with n = {n:.0f} and p = {p:.0f}")
+def _redraw(name: str, out: Path) -> studies.StudyResult:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        result = studies.load(out)
+    if result.name != name:
+        raise ValueError(f"{out} holds the study {result.name}, not {name}")
+    result.save(out)
+    for warning in caught:
+        print(f"jspca: warning: {warning.message}", file=sys.stderr)
+    return result
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Run or redraw a study and report."""
     out = Path(arguments.out or f"jspca-{arguments.name}")
-    if arguments.redraw:
-        result = studies.load(out)
-        if result.name != arguments.name:
-            raise ValueError(f"{out} holds the study {result.name}, not {arguments.name}")
-        result.save(out)
-    else:
-        grid = _grid(arguments.grid)
-        _require_memory(arguments, grid)
-        processes.join(arguments.coordinator, arguments.num_processes, arguments.process_id)
-        if jax.process_index() == 0:
-            print(f"jspca: {STUDIES[arguments.name].title}, into {out}", file=sys.stderr)
-        names = ("replicates", "seed", "method", "lambda_as", "dtype", "progress")
-        options = {name: getattr(arguments, name) for name in names}
-        result = studies.run(arguments.name, out, grid=grid, **options)
+    result = _redraw(arguments.name, out) if arguments.redraw else _compute(arguments, out)
     summary = result.summary
     failures = int(summary["failures"].sum())
     if jax.process_index() == 0:
@@ -62,4 +63,4 @@ def run(arguments: argparse.Namespace) -> int:
         figures = ", ".join(sorted(path.name for path in out.glob("*.png")))
         print(f"{len(summary)} summary rows, {failures} failed fits.")
         print(f"Wrote {out / 'summary.csv'}, and beside it {figures} (also as PDF).")
-    return int(failures > 0)
+    return int(failures > 0 or bool(result._shortfall))

@@ -30,6 +30,7 @@ def contours(
 ) -> Axes:
     """Plot the objective of centred x (n, p) over the plane of its first two coordinates.
 
+    With more columns that is a slice, on which the other coordinates are zero.
     The minimisers ±v (p,), fitted unless given, are projected onto the plane and marked.
     `extent` is the plot's half-width.
     """
@@ -53,9 +54,12 @@ def contours(
     colours = colormaps["Blues_r"](np.linspace(0.25, 1, len(levels)))
     ax.contourf(ticks, ticks, heights, levels, colors=colours)
     lines = ax.contour(ticks, ticks, heights, levels[1:-1], colors="0.25", linewidths=0.4)
-    ax.clabel(lines, levels[2:-1:3], fmt="%.2g", fontsize="x-small")
+    for label in ax.clabel(lines, levels[2:-1:3], fmt="%.2g", fontsize="small", colors="black"):
+        label.set_bbox({"boxstyle": "round,pad=0.15", "color": "white", "alpha": 0.85})
     ax.plot(*np.outer(best[:2], [1, -1]), "X", color=RED, mec="white", ms=10, label="minimiser")
-    ax.set(xlabel="$v_1$", ylabel="$v_2$", aspect="equal")
+    others = {2: "", 3: "$v_3 = 0$"}.get(p := x.shape[1], rf"$v_3 = \dots = v_{{{p}}} = 0$")
+    across = f"$v_1$, in the slice {others}" if others else "$v_1$"
+    ax.set(xlabel=across, ylabel="$v_2$", aspect="equal")
     ax.legend(loc="upper right")
     return ax
 

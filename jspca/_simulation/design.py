@@ -1,50 +1,28 @@
-"""What a simulation is: a grid of cells, grouped by the draws that they share."""
+"""What a simulation is: a sampler, a statistic, and the cells in which to apply them."""
 
 import dataclasses
 import inspect
-import itertools
-import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from jspca._arrays.inputs import as_count
+from jspca._simulation.grid import Cell, Grid, Layout, Value
 
-Value = None | bool | int | float | str
-Cell = dict[str, Any]  # an axis name to a Value
-Grid = dict[str, list[Value]]
 Results = dict[str, np.ndarray]  # each (cells in the group, replicates, ...)
 
 DTYPES = ("float64", "float32")
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
-    """A grid, and the axes that the sampler reads. This much is enough to read stored results."""
-
-    grid: Grid
-    sampler_axes: list[str]
-
-    def groups(self) -> list[list[Cell]]:
-        """Return the cells, in groups that differ only in what the sampler never sees."""
-        inner = [name for name in self.grid if name not in self.sampler_axes]
-        return [
-            [{name: {**shared, **own}[name] for name in self.grid} for own in self._product(inner)]
-            for shared in self._product(self.sampler_axes)
-        ]
-
-    def _product(self, names: list[str]) -> list[Cell]:
-        combinations = itertools.product(*(self.grid[name] for name in names))
-        return [dict(zip(names, values, strict=True)) for values in combinations]
-
-
-@dataclasses.dataclass(frozen=True)
 class Design:
     """Everything that determines a simulation's results, apart from the number of replicates.
 
-    `codes` turns an axis's labels into numbers, so that they share one compiled program.
-    `about` names the simulation in its folder's manifest.
+    `about` names the simulation in its folder's manifest. `codes` turns an axis's labels into
+    numbers, so that they share one compiled program. `shares_rows` says that the statistic reads
+    a draw only through products, so that cells are cheaper together. Stored pickles hold this
+    class, so a new field needs a default.
     """
 
     sampler: Callable[..., Any]
@@ -55,12 +33,18 @@ class Design:
     about: Mapping[str, Any]
     static: Collection[str] = ()
     codes: Mapping[str, Mapping[Value, float]] = dataclasses.field(default_factory=dict)
+    listed: list[Cell] | None = None
+    shares_rows: bool = False
 
     def __post_init__(self) -> None:
         if as_count(self.seed, "seed", 0) >= 2**32:
             raise ValueError(f"seed must be below 2**32, not {self.seed}")
         if self.dtype not in DTYPES:
             raise ValueError(f"dtype must be one of {', '.join(DTYPES)}, not {self.dtype!r}")
+        for function, given in ((self.sampler, ()), (self.statistic, ("key",))):
+            for name in _required(function):
+                if name not in (*self.grid, *given):
+                    raise ValueError(f"{name_of(function)} needs {name!r} from the grid")
         used = self.axes_of(self.sampler) + self.axes_of(self.statistic)
         for name in [*self.grid, *self.static]:
             if name not in used:
@@ -68,11 +52,7 @@ class Design:
 
     def axes_of(self, function: Callable[..., Any]) -> list[str]:
         """Return the axes that a function takes by name, after its first argument."""
-        parameters = list(inspect.signature(function).parameters.values())[1:]
-        for parameter in parameters:
-            named = parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-            if named and parameter.default is parameter.empty and parameter.name not in self.grid:
-                raise ValueError(f"{name_of(function)} needs {parameter.name!r} from the grid")
+        parameters = _parameters(function)
         if any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters):
             return list(self.grid)
         return [name for name in self.grid if name in {parameter.name for parameter in parameters}]
@@ -85,41 +65,41 @@ class Design:
         }
 
     @property
+    def needs_key(self) -> bool:
+        """Whether the statistic takes a random key. An axis of that name, or a default, wins."""
+        return "key" in _required(self.statistic) and "key" not in self.grid
+
+    @property
+    def is_the_papers(self) -> bool:
+        """Whether this is one of jspca's own studies, whose functions no user edits."""
+        return "study" in self.about
+
+    @property
     def layout(self) -> Layout:
-        """The grid's grouping."""
-        return Layout(self.grid, self.axes_of(self.sampler))
+        """The cells, and their grouping."""
+        return Layout(self.grid, self.axes_of(self.sampler), self.listed)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What must not change between runs on one folder."""
-        fixed = {"seed": int(self.seed), "dtype": self.dtype, **dataclasses.asdict(self.layout)}
-        return {**self.about, **fixed}
+        """What a folder records. Between runs on it, only cells may be added."""
+        fixed = {"seed": int(self.seed), "dtype": self.dtype, "grid": self.grid}
+        listed = {"cells": self.listed} if self.listed else {}
+        return {**self.about, **fixed, "sampler_axes": self.axes_of(self.sampler), **listed}
+
+
+def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+    return list(inspect.signature(function).parameters.values())[1:]
+
+
+def _required(function: Callable[..., Any]) -> list[str]:
+    return [
+        parameter.name
+        for parameter in _parameters(function)
+        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+        and parameter.default is parameter.empty
+    ]
 
 
 def name_of(function: Callable[..., Any]) -> str:
     """Return a function's name, looking through `functools.partial`."""
     return getattr(getattr(function, "func", function), "__name__", type(function).__name__)
-
-
-def as_grid(grid: Mapping[str, Any]) -> Grid:
-    """Check a mapping from axis names to one value or several."""
-    if not isinstance(grid, Mapping):
-        raise TypeError("grid must map each axis's name to its values, as in {'n': [100, 200]}")
-    checked = {}
-    for name, given in grid.items():
-        if not isinstance(name, str) or name == "replicate":
-            raise ValueError(f"an axis cannot be named {name!r}")
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        several = several and getattr(given, "ndim", 1) > 0
-        values = [_as_value(name, value) for value in (given if several else [given])]
-        if not values or len(set(values)) < len(values):
-            raise ValueError(f"the axis {name!r} must list one or more values, each once")
-        checked[name] = values
-    return checked
-
-
-def _as_value(name: str, value: Any) -> Value:
-    value = value.item() if getattr(value, "ndim", None) == 0 else value
-    if not isinstance(value, Value) or (isinstance(value, float) and not math.isfinite(value)):
-        raise ValueError(f"the axis {name!r} holds {value!r}; use finite numbers, text or None")
-    return value

@@ -1,56 +1,144 @@
-"""Cooperation between processes, on `jax.distributed`."""
+"""Cooperation between processes, through the key-value store of `jax.distributed`.
 
-import io
+A collective operation has a time limit, and cannot report why a process failed. Polling the store
+has no such limit, and each poll also looks for a failure.
+"""
+
+import contextlib
+import itertools
+import json
 import os
-import zipfile
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any, Self
 
 import jax
-import numpy as np
-from jax.experimental import multihost_utils
+from jax._src.distributed import global_state  # JAX has no public name for the store
+
+_JOIN_SECONDS = 3600  # for the last process to start
+_SILENT_SECONDS = 60  # until a process that was killed outright counts as dead
+_LEAVE_SECONDS = 3.0  # for the others to hear of a SIGTERM
+_POLL_SECONDS = 0.25
+
+_teams = itertools.count()  # every process runs the same simulations, in the same order
+_joined = False
 
 
-def join(coordinator: str | None, count: int | None, index: int | None) -> None:
-    """Join a run of several processes, if these settings or Slurm describe one.
+def join(coordinator: str | None, count: int | None, index: int | None) -> bool:
+    """Join a run of several processes, if these settings or Slurm describe one. Say if they do.
 
     This must come before JAX's first use of a device.
     """
+    global _joined
+    options: dict[str, Any] = {}
     if coordinator is None and count is None and index is None:
-        if int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:
-            jax.distributed.initialize()
-        return
-    if coordinator is None or count is None or index is None:
+        if int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) <= 1:
+            return False
+    elif coordinator is None or count is None or index is None:
         raise ValueError("--coordinator, --num-processes and --process-id go together")
-    if not 0 <= index < count:
+    elif not 0 <= index < count:
         raise ValueError(f"--process-id must lie between 0 and {count - 1}, not {index}")
-    host, _, port = coordinator.rpartition(":")
-    if not host or not port.isdigit():
-        raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
-    local = host in ("localhost", "[::1]") or host.startswith("127.")
+    else:
+        host, _, port = coordinator.rpartition(":")
+        if not host or not port.isdigit():
+            raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
+        options = {"coordinator_address": coordinator, "num_processes": count, "process_id": index}
+        if host in ("localhost", "[::1]") or host.startswith("127."):
+            options["coordinator_bind_address"] = coordinator
+    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
     jax.distributed.initialize(
-        coordinator, count, index, coordinator_bind_address=coordinator if local else None
+        initialization_timeout=_JOIN_SECONDS, heartbeat_timeout_seconds=_SILENT_SECONDS, **options
     )
+    _joined = True
+    jax.devices()  # JAX's own exchange has a time limit, so make it while all are in step
+    return True
 
 
-def exchange(content: bytes) -> list[bytes]:
-    """Wait for every process, and return what each one sent."""
-    if jax.process_count() == 1:
-        return [content]
-    sizes = multihost_utils.process_allgather(np.int32(len(content)))
-    padded = np.frombuffer(content.ljust(int(sizes.max()) + 1, b"\0"), np.uint8)
-    received = multihost_utils.process_allgather(padded)
-    return [row[:size].tobytes() for row, size in zip(received, sizes, strict=True)]
+class Team:
+    """The processes of one run, as a context in which any one's failure or SIGTERM ends them all.
 
+    With a single process it only handles SIGTERM.
+    """
 
-def pool_files(files: dict[str, bytes]) -> dict[str, bytes]:
-    """Wait for every process, and return the union of their in-memory files."""
-    if jax.process_count() == 1:
-        return files
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
+    def __init__(self, folder: Path | None) -> None:
+        self.index, self.count = jax.process_index(), jax.process_count()
+        self._folder, self._prefix, self._steps = folder, f"jspca/{next(_teams)}", itertools.count()
+        self._store: Any = global_state.client
+        if self.count > 1 and self._store is None:
+            raise ValueError("call jax.distributed.initialize() before a run of several processes")
+
+    def __enter__(self) -> Self:
+        on_main = threading.current_thread() is threading.main_thread()
+        self._handles = on_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+        if self._handles:
+            signal.signal(signal.SIGTERM, self._terminate)
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        try:
+            if error is None:
+                self.share(None)  # nobody reports success before the results are written
+        except BaseException as late:
+            error = late
+            raise
+        finally:
+            if error is not None:
+                self._leave(f"failed: {str(error) or type(error).__name__}")
+            if self._handles:
+                signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def _terminate(self, number: int, frame: Any) -> None:
+        kept = f"; finished blocks are kept in {self._folder}, and the same command resumes the run"
+        with contextlib.suppress(OSError):
+            os.write(2, os.fsencode(f"\njspca: terminated{kept if self._folder else ''}\n"))
+        leaving = threading.Thread(target=self._leave, args=["was terminated"], daemon=True)
+        leaving.start()
+        leaving.join(_LEAVE_SECONDS)
+        if self.count > 1 and not _joined:
+            time.sleep(4 * _POLL_SECONDS)
+        os._exit(128 + number)  # a block may take long, and cannot be interrupted
+
+    def _leave(self, reason: str) -> None:
+        """Tell the others. Then part from them, since JAX aborts a process whose peer has gone."""
+        if self.count > 1:
+            with contextlib.suppress(RuntimeError):  # the first reason stands
+                self._store.key_value_set(
+                    f"{self._prefix}/failure/first", f"process {self.index} {reason}"
+                )
+            if _joined:
+                jax.distributed.shutdown()
+
+    def check(self) -> None:
+        """Raise an error if another process has failed."""
+        if self.count > 1:
+            for _, reason in self._store.key_value_dir_get(f"{self._prefix}/failure/"):
+                resume = "; the same command resumes the run" if self._folder else ""
+                raise OSError(reason + resume)
+
+    def share(self, content: Any) -> list[Any]:
+        """Wait for every process, however long that takes. Return what each sent, through JSON."""
+        if self.count == 1:
+            return [content]
+        step, pause = f"{self._prefix}/{next(self._steps)}/", 0.005
+        self._store.key_value_set(f"{step}{self.index:09d}", json.dumps(content))
+        while len(sent := self._store.key_value_dir_get(step)) < self.count:
+            self.check()
+            time.sleep(pause := min(2 * pause, _POLL_SECONDS))
+        return [json.loads(text) for _, text in sorted(sent)]
+
+    def pool(self, files: dict[str, bytes]) -> dict[str, bytes]:
+        """Return the union of every process's in-memory files."""
+        if self.count == 1:
+            return files
+        folder, pooled = f"{self._prefix}/files/", dict(files)
         for name, content in files.items():
-            archive.writestr(name, content)
-    pooled = {}
-    for content in exchange(buffer.getvalue()):
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            pooled.update({name: archive.read(name) for name in archive.namelist()})
-    return pooled
+            self._store.key_value_set_bytes(folder + name, content)
+        for name in itertools.chain(*self.share(list(files))):
+            if name not in pooled:
+                pooled[name] = self._store.key_value_try_get_bytes(folder + name)
+        self.share(None)
+        for name in files:
+            self._store.key_value_delete(folder + name)
+        return pooled

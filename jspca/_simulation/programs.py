@@ -12,20 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jspca._arrays.threads import cpu_count
-from jspca._core.batch import chunk_size
-from jspca._simulation.design import Cell, Design, Results, Value
+from jspca._arrays.machine import cpu_count
+from jspca._simulation.design import Design, Results
+from jspca._simulation.grid import Cell, Value, identity
+from jspca._simulation.plan import Shape, even
 
 Fixed = tuple[tuple[str, Value], ...]
+Numbers = dict[str, np.ndarray]
 
-_BLOCK_CHUNKS = 32  # chunks of draws held at a time on a CPU
-_BLOCK_BYTES = 2**25
+_SAMPLER, _STATISTIC = 0, 1  # the two streams of keys
 _BATCHED_LAPACK = re.compile(r'@lapack_(?!.*num_batch_dims = "0")')
 
 
-def replicate_key(seed: Any, index: Any) -> Array:
+def replicate_key(stream: int, seed: Any, index: Any) -> Array:
     """Return a replicate's key. Every cell uses it, so curves across the grid are smooth."""
-    return jax.random.fold_in(jax.random.key(seed, impl="threefry2x32"), index)
+    root = jnp.stack([jnp.uint32(stream), seed])  # as `jax.random.key(2**32 * stream + seed)`
+    return jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), index)
 
 
 def _named(output: Any) -> dict[str, Array]:
@@ -34,140 +36,180 @@ def _named(output: Any) -> dict[str, Array]:
     if isinstance(output, tuple | list) or output is None:
         raise TypeError("the statistic must return an array, or a dict or named tuple of arrays")
     named = output if isinstance(output, Mapping) else {"value": output}
-    return {str(name): jnp.asarray(value) for name, value in named.items()}
+    return {str(name): jnp.asarray(value) for name, value in named.items() if value is not None}
+
+
+def _over(count: int, function: Callable[[Any], Any], batch: Any) -> Any:
+    """Apply `vmap`, unless the batch has one member: that would only cost tracing."""
+    if count > 1:
+        return jax.vmap(function, axis_size=count)(batch)
+    return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], batch)))
 
 
 class Programs:
-    """A design's compiled functions. Call it under the design's float type."""
+    """A design's compiled functions, for use from several threads under its float type."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.groups = design.layout.groups()
-        self._traced: dict[Any, bool] = {}
-        self._shapes: dict[Fixed, Any] = {}
-        self._needs_turns: dict[Any, bool] = {}
+        self.compiler_options: dict[str, Any] | None = None
+        self._seed = np.uint32(design.seed)
+        self._known: dict[Any, Any] = {}
+        self._locks: dict[Any, threading.Lock] = {}
         self._turns = threading.Semaphore(max((cpu_count() - 1) // 2, 1))
-        self.output_order: list[str] = []
+        self._output_order: dict[str, None] = {}
 
-        def draw(fixed: Fixed, indices: Array, seed: Array, numbers: dict[str, Array]) -> Any:
-            def one(index: Array) -> Any:
-                return design.sampler(replicate_key(seed, index), **dict(fixed), **numbers)
+    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
+        """Remember a result. A second thread that needs it waits for the first."""
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._known:
+                self._known[key] = compute()
+        return self._known[key]
 
-            return lax.map(jax.vmap(one), indices)
+    def _sample(self, fixed: Fixed, seed: Array, index: Array, numbers: Any) -> Any:
+        return self.design.sampler(replicate_key(_SAMPLER, seed, index), **dict(fixed), **numbers)
 
-        def measure(fixed: Fixed, count: int, samples: Any, numbers: dict[str, Array]) -> Any:
-            def one(sample: Any, cell: dict[str, Array]) -> dict[str, Array]:
-                output = _named(design.statistic(sample, **dict(fixed), **cell))
-                self.output_order = list(output)  # JAX sorts a dict's keys
-                return output
+    def _statistic(self, fixed: Fixed, seed: Array, index: Array, numbers: Any, sample: Any) -> Any:
+        key = {"key": replicate_key(_STATISTIC, seed, index)} if self.design.needs_key else {}
+        output = _named(self.design.statistic(sample, **dict(fixed), **numbers, **key))
+        self._output_order.update(dict.fromkeys(output))  # JAX sorts a dict's keys
+        return output
 
-            def chunk(sample: Any) -> Any:
-                def scan(_: None, cell: dict[str, Array]) -> tuple[None, Any]:
-                    return None, jax.vmap(one, (0, None))(sample, cell)
+    def _draw(self, fixed: Fixed, seed: Array, indices: Array, numbers: Any) -> Any:
+        """Draw the replicates with the given (chunks, size) indices."""
+        return lax.map(jax.vmap(lambda index: self._sample(fixed, seed, index, numbers)), indices)
 
-                return lax.scan(scan, None, numbers, length=count)[1]
+    def _measure(
+        self, fixed: Fixed, seed: Array, indices: Array, numbers: Any, samples: Any
+    ) -> Any:
+        """Apply the statistic to (chunks, size) draws in (launches, width) cells."""
+        launches, width = next(iter(numbers.values())).shape[:2] if numbers else (1, 1)
 
-            return lax.map(chunk, samples)
+        def launch(chunk: tuple[Array, Any], cells: Any) -> Any:
+            def replicate(draw: tuple[Array, Any]) -> Any:
+                index, sample = draw
+                return _over(width, lambda c: self._statistic(fixed, seed, index, c, sample), cells)
 
-        self._draw = jax.jit(draw, static_argnums=0)
-        self._measure = jax.jit(measure, static_argnums=(0, 1))
+            return _over(indices.shape[1], replicate, chunk)
 
-    def _split(
-        self, function: Callable[..., Any], first: Any, cell: Cell
-    ) -> tuple[Fixed, dict[str, np.ndarray]]:
-        """Sort a cell's arguments into those fixed at compile time and those passed as numbers.
+        def all_cells(chunk: tuple[Array, Any]) -> Any:
+            return lax.scan(lambda _, c: (None, launch(chunk, c)), None, numbers, launches)[1]
 
-        A number is fixed only if the function cannot be traced with it, as when it is a shape.
+        return lax.map(all_cells, (indices, samples))
+
+    def _split(self, cell: Cell, *sample: Any) -> tuple[Fixed, Numbers]:
+        """Sort the sampler's arguments, or with a sample the statistic's, into fixed and traced.
+
+        A number is fixed at compile time only if the function cannot be traced with it, as when
+        it is a shape.
         """
-        arguments = self.design.arguments(function, cell)
-        numeric = [name for name, value in arguments.items() if type(value) in (int, float)]
-        context = tuple(item for item in arguments.items() if item[0] not in numeric)
+        design, function = self.design, self._statistic if sample else self._sample
+        arguments = design.arguments(design.statistic if sample else design.sampler, cell)
+        numbers = {
+            name: np.asarray(value, design.dtype)
+            for name, value in arguments.items()
+            if type(value) in (int, float, tuple)
+        }
+        context = tuple(
+            (name, numbers[name].shape if name in numbers else value)
+            for name, value in arguments.items()
+        )
+
+        def parts(names: list[str]) -> tuple[Fixed, Numbers]:
+            fixed = tuple(item for item in arguments.items() if item[0] not in names)
+            return fixed, {name: numbers[name] for name in names}
 
         def traces(names: list[str]) -> bool:
-            key = (function is self.design.sampler, context, tuple(names))
-            if key not in self._traced:
-                numbers = {name: np.asarray(arguments[name], self.design.dtype) for name in names}
-                try:
-                    jax.eval_shape(lambda a, b: function(a, **{**arguments, **b}), first, numbers)
-                    self._traced[key] = True
-                except (TypeError, ValueError, IndexError):
-                    self._traced[key] = False
-            return self._traced[key]
+            fixed, free = parts(names)
+            try:
+                jax.eval_shape(
+                    lambda *a: function(fixed, *a), self._seed, self._seed, free, *sample
+                )
+            except (TypeError, ValueError, IndexError):
+                return False
+            return True
 
-        free = [name for name in numeric if name not in self.design.static]
-        if free and not traces(free):
-            free = [name for name in free if traces([name])]
-        fixed = tuple(item for item in arguments.items() if item[0] not in free)
-        return fixed, {name: np.asarray(arguments[name], self.design.dtype) for name in free}
+        def traceable() -> list[str]:
+            names = [name for name in numbers if name not in design.static]
+            return names if not names or traces(names) else [n for n in names if traces([n])]
 
-    def _sampler_arguments(self, cell: Cell) -> tuple[Fixed, dict[str, np.ndarray]]:
-        return self._split(self.design.sampler, jax.eval_shape(replicate_key, 0, 0), cell)
+        return parts(self._once(("traceable", bool(sample), context), traceable))
 
-    def sample_shape(self, group: int) -> Any:
+    def sample_shape(self, cell: Cell) -> Any:
         """Return the shapes of one replicate's draw."""
-        fixed, numbers = self._sampler_arguments(self.groups[group][0])
-        if fixed not in self._shapes:
-            sampler = functools.partial(self.design.sampler, **dict(fixed))
-            key = jax.eval_shape(replicate_key, 0, 0)
-            self._shapes[fixed] = jax.eval_shape(sampler, key, **numbers)
-        return self._shapes[fixed]
+        fixed, numbers = self._split(cell)
+        sampler = functools.partial(self._sample, fixed)
+        key = ("shape", fixed, str(jax.tree.map(np.shape, numbers)))
+        return self._once(key, lambda: jax.eval_shape(sampler, self._seed, self._seed, numbers))
 
-    def sample_bytes(self, group: int) -> int:
-        """Return the size of one replicate's draw."""
-        leaves = jax.tree.leaves(self.sample_shape(group))
-        return max(1, sum(leaf.size * leaf.dtype.itemsize for leaf in leaves))
+    def _alike(self, cells: list[Cell]) -> list[tuple[Fixed, dict[int, Numbers]]]:
+        """Sort a group's cells, by their positions, into those that share a program."""
 
-    def block_shape(self, group: int, replicates: int, device: Any) -> tuple[int, int]:
-        """Return how many chunks to draw at a time, and the replicates in each."""
-        # With few groups, split each so that no device or core stays idle.
-        workers = max(jax.device_count(), cpu_count() if jax.process_count() == 1 else 1)
-        replicates = -(-replicates // -(-workers // len(self.groups)))
-        largest = max(jax.tree.leaves(self.sample_shape(group)), key=lambda leaf: leaf.size)
-        n = max(largest.shape[0], 1) if largest.ndim else 1
-        size = min(chunk_size(device, n, largest.size // n, largest.dtype.itemsize), replicates)
-        most = int(np.clip(_BLOCK_BYTES // (size * self.sample_bytes(group)), 1, _BLOCK_CHUNKS))
-        chunks = -(-replicates // size)
-        return -(-chunks // -(-chunks // most)), size
+        def sort() -> list[tuple[Fixed, dict[int, Numbers]]]:
+            sample, kinds = self.sample_shape(cells[0]), dict[Any, dict[int, Numbers]]()
+            for position, cell in enumerate(cells):
+                fixed, numbers = self._split(cell, sample)
+                kind = fixed, tuple(array.shape for array in numbers.values())
+                kinds.setdefault(kind, {})[position] = numbers
+            return [(fixed, members) for (fixed, _), members in kinds.items()]
 
-    def _call(self, program: Any, static: tuple[Any, ...], *arguments: Any) -> Any:
-        """Run a program, taking turns if it could deadlock as `_arrays.xla.spectra` describes."""
-        key = (program, static, str(jax.tree.map(np.shape, arguments)))
-        if key not in self._needs_turns:
-            text = program.lower(*static, *arguments).as_text()
-            self._needs_turns[key] = bool(_BATCHED_LAPACK.search(text))
-        with self._turns if self._needs_turns[key] else contextlib.nullcontext():
-            return jax.block_until_ready(program(*static, *arguments))
+        return self._once(("alike", *map(identity, cells)), sort)
 
-    def draw(self, cell: Cell, indices: Any) -> Any:
-        """Draw the replicates with the given (chunks, size) indices."""
-        fixed, numbers = self._sampler_arguments(cell)
-        return self._call(self._draw, (fixed,), indices, np.uint32(self.design.seed), numbers)
+    def _lower(self, function: Callable[..., Any], fixed: Fixed, *arguments: Any) -> Any:
+        return jax.jit(functools.partial(function, fixed)).lower(self._seed, *arguments)
 
-    def run(
-        self, group: int, start: int, stop: int, shape: tuple[int, int], device: Any
-    ) -> Results:
-        """Draw a block of replicates once, and apply the statistic for each of a group's cells."""
-        cells = self.groups[group]
-        indices = start + np.arange(np.prod(shape), dtype=np.uint32).reshape(shape)
-        samples = self.draw(cells[0], jax.device_put(indices, device))
-        one = self.sample_shape(group)
-        alike: dict[Fixed, dict[int, dict[str, np.ndarray]]] = {}
-        for position, cell in enumerate(cells):
-            fixed, numbers = self._split(self.design.statistic, one, cell)
-            alike.setdefault(fixed, {})[position] = numbers
-        rows: dict[int, Results] = {}
-        for fixed, members in alike.items():
-            numbers = jax.tree.map(lambda *values: np.stack(values), *members.values())
-            output = jax.device_get(
-                self._call(self._measure, (fixed, len(members)), samples, numbers)
+    def source(self, cells: list[Cell]) -> list[str]:
+        """Return all that is computed for a replicate of a group, constants included, as text."""
+
+        def text(function: Callable[..., Any], fixed: Fixed, *arguments: Any) -> str:
+            key = ("text", function, fixed, str(jax.tree.map(np.shape, arguments)))
+            return self._once(
+                key, lambda: self._lower(function, fixed, self._seed, *arguments).as_text()
             )
+
+        sample = self.sample_shape(cells[0])
+        return [text(self._sample, *self._split(cells[0]))] + [
+            text(self._statistic, fixed, next(iter(members.values())), sample)
+            for fixed, members in self._alike(cells)
+        ]
+
+    def _call(self, function: Callable[..., Any], fixed: Fixed, indices: Array, *rest: Any) -> Any:
+        """Run a program, taking turns if it could deadlock as `_arrays.xla.spectra` describes."""
+
+        def build() -> tuple[Any, bool]:
+            lowered = self._lower(function, fixed, indices, *rest)
+            risky = not self.design.is_the_papers and _BATCHED_LAPACK.search(lowered.as_text())
+            return lowered.compile(self.compiler_options), bool(risky)
+
+        types = str(jax.tree.map(lambda a: (a.shape, a.dtype), (indices, rest)))
+        program, needs_turns = self._once((function, fixed, types, indices.device), build)
+        with self._turns if needs_turns else contextlib.nullcontext():
+            return jax.block_until_ready(program(self._seed, indices, *rest))
+
+    def draw(self, cell: Cell, indices: Array) -> Any:
+        """Draw the replicates with the given (chunks, size) indices, on their device."""
+        fixed, numbers = self._split(cell)
+        return self._call(self._draw, fixed, indices, numbers)
+
+    def run(self, cells: list[Cell], start: int, stop: int, shape: Shape, device: Any) -> Results:
+        """Draw a block of replicates once, and apply the statistic in each of a group's cells."""
+        offsets = np.arange(shape.replicates, dtype=np.uint32).reshape(shape.chunks, shape.size)
+        # The padding repeats the last replicate, so that a statistic sees no other data.
+        indices = jax.device_put(np.minimum(start + offsets, stop - 1), device)
+        samples = self.draw(cells[0], indices)
+        rows: dict[int, Results] = {}
+        for fixed, members in self._alike(cells):
+            width, each = even(len(members), shape.cells), list(members.values())
+            each += each[-1:] * (-len(each) % width)
+            stacked = jax.tree.map(lambda *values: np.stack(values), *each)
+            numbers = {name: a.reshape(-1, width, *a.shape[1:]) for name, a in stacked.items()}
+            output = jax.device_get(self._call(self._measure, fixed, indices, numbers, samples))
             for k, position in enumerate(members):
+                own = {name: array[:, k // width, :, k % width] for name, array in output.items()}
                 rows[position] = {
-                    name: array[:, k].reshape(indices.size, *array.shape[3:])[: stop - start]
-                    for name, array in output.items()
+                    name: array.reshape(shape.replicates, *array.shape[2:])[: stop - start]
+                    for name, array in own.items()
                 }
         if len({tuple((k, a.shape) for k, a in row.items()) for row in rows.values()}) > 1:
             raise ValueError("the statistic's outputs must not depend on axes that only it takes")
-        names = [name for name in self.output_order if name in rows[0]]
-        names += [name for name in rows[0] if name not in names]
+        names = [name for name in list(self._output_order) if name in rows[0]]
         return {name: np.stack([rows[k][name] for k in range(len(cells))]) for name in names}

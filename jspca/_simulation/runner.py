@@ -1,146 +1,121 @@
-"""Share a design's unfinished blocks among cores, devices and processes."""
+"""Bring a simulation up to its number of replicates, alone or with other processes."""
 
-import hashlib
-import queue
-import sys
-import warnings
-from concurrent.futures import ThreadPoolExecutor, as_completed
+import contextlib
+import itertools
 from pathlib import Path
-from typing import Any
 
 import jax
-import numpy as np
 
 from jspca._arrays.inputs import as_count
-from jspca._arrays.threads import cpu_count
-from jspca._simulation import processes
-from jspca._simulation.design import Design, Results
-from jspca._simulation.programs import Programs
-from jspca._simulation.store import Block, Store, check_folder, write_manifest
+from jspca._arrays.memory import Budget, budget
+from jspca._simulation import resuming
+from jspca._simulation.design import Design
+from jspca._simulation.manifest import (
+    Manifest,
+    check_folder,
+    library_versions,
+    read_manifest,
+    write_manifest,
+)
+from jspca._simulation.processes import Team
+from jspca._simulation.store import Block, Store
+from jspca._simulation.workers import Workers
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar
-    from tqdm.auto import tqdm
-
-Shape = tuple[int, int]
-
-
-def _plan(programs: Programs, store: Store, replicates: int) -> list[tuple[Block, Shape]]:
-    """List the blocks to run. Each new shape comes early, so that cores compile side by side."""
-    tasks, seen = [], dict[Any, int]()
-    for group in range(len(programs.groups)):
-        gaps = store.gaps(group, replicates)
-        if not gaps:
-            continue
-        shape = programs.block_shape(group, replicates, jax.local_devices()[0])
-        kind, size = str(programs.sample_shape(group)), shape[0] * shape[1]
-        for first, last in gaps:
-            for start in range(first, last, size):
-                seen[kind] = seen.get(kind, 0) + 1
-                tasks.append(
-                    (seen[kind] > 1, start, Block(group, start, min(start + size, last)), shape)
-                )
-    return [(block, shape) for _, _, block, shape in sorted(tasks)]
+_NOT_SHARED = "every process must share that folder"
 
 
-def _agree(stored: Results, fresh: Results) -> bool:
-    """Compare loosely enough for another machine's rounding, which can change a step count."""
-    if set(stored) != set(fresh):
-        return False
-    for name, new in fresh.items():
-        old = stored[name][:, : new.shape[1]]
-        if old.shape != new.shape:
-            return False
-        close = np.isclose(old, new, rtol=1e-3, atol=1e-4, equal_nan=True)
-        if name != "n_iter" and close.size and close.mean() < 0.9:
-            return False
-    return True
+def _own_share(store: Store, replicates: int, team: Team) -> list[Block]:
+    """Split every gap evenly. That depends on no process's device, so all agree on it."""
+    ranges = []
+    for number, group in enumerate(store.groups):
+        part = (team.index + number) % team.count  # so that remainders are spread
+        for start, stop in store.gaps(group, replicates):
+            first, last = (start + (stop - start) * k // team.count for k in (part, part + 1))
+            ranges += [Block(group, first, last)] * (first < last)
+    return ranges
 
 
-def _check_reproduces(programs: Programs, store: Store, replicates: int) -> None:
-    """Rerun a stored block: names cannot reveal an edited function or a changed random stream."""
-    block, device = min(store.blocks), jax.local_devices()[0]
-    shape = programs.block_shape(block.group, replicates, device)
-    stop = min(block.stop, block.start + shape[0] * shape[1])
-    if not _agree(store.load(block), programs.run(block.group, block.start, stop, shape, device)):
-        raise ValueError(
-            f"the results in {store.folder} cannot be reproduced: the sampler, the statistic or "
-            "JAX's random stream has changed (its manifest lists the versions). Use another folder"
-        )
-
-
-def _workers() -> list[Any]:
-    """Return a device for each thread. One CPU device serves all of its cores."""
-    devices = jax.local_devices()
-    copies = max(cpu_count() // len(devices), 1) if devices[0].platform == "cpu" else 1
-    return devices * copies
-
-
-def _execute(
-    programs: Programs, store: Store, tasks: list[tuple[Block, Shape]], progress: bool | None
-) -> None:
-    workers = _workers()
-    idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in workers:
-        idle.put(device)
-
-    def work(block: Block, shape: Shape) -> None:
-        device = idle.get()
-        try:
-            with jax.enable_x64(programs.design.dtype == "float64"):
-                store.save(block, programs.run(*block, shape, device))
-        finally:
-            idle.put(device)
-
-    effort = [len(cells) * programs.sample_bytes(g) for g, cells in enumerate(programs.groups)]
-    costs = [effort[block.group] * (block.stop - block.start) for block, _ in tasks]
-    watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    bar = tqdm(
-        total=sum(costs),
-        disable=not (watched if progress is None else progress),
-        delay=0 if progress else 2,
-        smoothing=0.02,
-        bar_format="{percentage:3.0f}% {bar} {elapsed} gone, {remaining} left",
-    )
-    pool = ThreadPoolExecutor(len(workers))
-    try:
-        futures = {pool.submit(work, *task): cost for task, cost in zip(tasks, costs, strict=True)}
-        for future in as_completed(futures):
-            future.result()
-            bar.update(futures[future])
-    finally:
-        pool.shutdown(cancel_futures=True)
-        bar.close()
-
-
-def run(design: Design, replicates: int, folder: Path | None, progress: bool | None) -> Store:
-    """Bring a design up to `replicates`, reusing whatever the folder already holds."""
-    replicates = as_count(replicates, "replicates")
-    store, programs = Store(folder), Programs(design)
-    groups = range(len(programs.groups))
-    previous = None if folder is None else check_folder(folder, design.settings)
+def _open(design: Design, replicates: int, folder: Path) -> tuple[Store, Manifest | None]:
+    previous = check_folder(folder, design.settings)
+    stored = previous.groups if previous else {}
+    store = Store(folder, design.layout.groups(stored))
     store.refresh()
-    if not any(store.gaps(group, replicates + 1) for group in groups):
+    if stored and not any(store.gaps(group, replicates + 1) for group in stored):
         raise ValueError(
             f"{folder} already holds more than {replicates} replicates; ask for as many or more"
         )
+    return store, previous
+
+
+def _record(
+    workers: Workers, store: Store, folder: Path, replicates: int, previous: Manifest | None
+) -> None:
+    """Check what the folder holds, and describe in its manifest what is about to be added."""
+    checks = resuming.verify(workers, store, previous.checks if previous else {})
+    versions, current = previous.versions if previous else [], library_versions()
+    versions = versions + [current] * (current not in versions)
+    manifest = Manifest(
+        workers.programs.design.settings, replicates, versions, store.groups, checks
+    )
+    if previous is None or store.shortfall(replicates):
+        folder.mkdir(parents=True, exist_ok=True)
+        if manifest != previous:
+            write_manifest(folder, manifest)
+    elif previous.checks and previous.checks != checks:
+        with contextlib.suppress(OSError):  # a finished folder may be read-only
+            write_manifest(folder, previous._replace(checks=checks))
+
+
+def _follow(design: Design, folder: Path, blocks: list[list[int]]) -> Store:
+    """Take process 0's view of the folder. A network file system can give others a stale one."""
+    folder.mkdir(parents=True, exist_ok=True)  # unlike a look-up, this is never cached
+    try:
+        store = Store(folder, design.layout.groups(read_manifest(folder).groups))
+    except ValueError as error:
+        raise ValueError(f"{error}; {_NOT_SHARED}") from None
+    store.blocks = set(itertools.starmap(Block, blocks))
+    return store
+
+
+def _collect(store: Store, team: Team) -> None:
+    """Add the other processes' blocks, by name, since a folder's listing can be stale."""
+    theirs = set(itertools.starmap(Block, itertools.chain(*team.share(sorted(store.blocks)))))
+    if store.folder is None:
+        store.memory = team.pool(store.memory)
+    elif not all((store.folder / "blocks" / block.name).exists() for block in theirs):
+        raise ValueError(f"results are missing from {store.folder}; {_NOT_SHARED}")
+    store.blocks = theirs
+
+
+def run(
+    design: Design,
+    replicates: int,
+    folder: Path | None,
+    team: Team,
+    progress: bool | None,
+    memory: Budget | None = None,
+) -> Store:
+    """Compute whatever the folder does not hold yet. Process 0 alone reads and describes it."""
+    replicates = as_count(replicates, "replicates")
+    if len(set(team.share(repr((design.settings, replicates, folder is None))))) > 1:
+        raise ValueError("the processes disagree on the settings")
+
+    def hire(store: Store) -> Workers:
+        return Workers(design, store.groups, replicates, team, memory or budget(None))
 
     with jax.enable_x64(design.dtype == "float64"):
-        tasks = _plan(programs, store, replicates)
-        # A finished study of the paper's needs no drawing, so it opens under any random stream.
-        if store.blocks and (tasks or "study" not in design.about):
-            _check_reproduces(programs, store, replicates)
-        plan = hashlib.sha256(repr((design.settings, tasks)).encode()).digest()
-        if len(set(processes.exchange(plan))) > 1:
-            raise ValueError("the processes disagree on the settings, or do not share the folder")
-        if folder is not None and jax.process_index() == 0:
-            write_manifest(folder, design.settings, replicates, previous)
-        processes.exchange(b"")
-        mine = tasks[jax.process_index() :: jax.process_count()]
-        if mine:
-            _execute(programs, store, mine, progress if jax.process_index() == 0 else False)
-        store.memory = processes.pool_files(store.memory)
-    store.refresh()
-    if any(store.gaps(group, replicates) for group in groups):
-        raise ValueError(f"results are missing from {folder}; every process must share that folder")
+        store, workers = Store(None, design.layout.groups()), None
+        if folder is not None and team.index == 0:
+            store, previous = _open(design, replicates, folder)
+            # A finished study of the paper's needs no drawing, so it opens under any random stream.
+            if store.shortfall(replicates) or not design.is_the_papers:
+                _record(workers := hire(store), store, folder, replicates, previous)
+        blocks = team.share(sorted(store.blocks))[0]
+        if folder is not None and team.index > 0:
+            store = _follow(design, folder, blocks)
+        if ranges := _own_share(store, replicates, team):
+            if folder is not None:
+                (folder / "blocks").mkdir(exist_ok=True)
+            (workers or hire(store)).run(ranges, store.save, progress)
+    _collect(store, team)
     return store

@@ -77,6 +77,25 @@ def independent(key: Array, n: int, sd: Input, margins: str = "normal") -> Array
     raise ValueError(f"margins must be one of {', '.join(MARGINS)}, not {margins!r}")
 
 
+def skewed(key: Array, n: int, sd: Input, skewness: Input = 2.0) -> Array:
+    """Draw (n, p) rows of independent gamma coordinates, with mean 0 and deviations `sd` (p,).
+
+    `skewness` is one number, or one a column: 0 is normal, 2 exponential, and a negative value
+    mirrors the coordinate. Unless it is 0, the spatial median is not the mean.
+
+    Examples
+    --------
+    >>> bool(jspca.samplers.skewed(jax.random.key(0), 100, [3, 1], skewness=2)[:, 0].min() > -3)
+    True
+    """
+    normal = independent(key, n, jnp.ones_like(sd := as_real(sd, "sd")))
+    skewness = as_shaped(skewness, "skewness", normal, (), sd.shape)
+    symmetric = jnp.abs(skewness) < 1e-3  # a gamma variable less its mean would be all rounding
+    half = jnp.where(symmetric, 1, skewness / 2)
+    gamma = jax.random.gamma(key, half**-2, normal.shape, normal.dtype)
+    return sd * jnp.where(symmetric, normal, gamma * half - 1 / half)
+
+
 def contaminate(key: Array, x: Input, fraction: Input, location: Input, spread: Input = 1) -> Array:
     """Replace the first round(fraction·n) rows of x (n, p) by draws of N(location, spread²·I).
 

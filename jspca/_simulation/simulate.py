@@ -1,7 +1,7 @@
 """A user's own simulation study."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +12,14 @@ import pandas as pd
 from jspca._arrays.inputs import as_count
 from jspca._core.solve import solve
 from jspca._simulation import runner
-from jspca._simulation.design import Cell, Design, Layout, as_grid, name_of
+from jspca._simulation.design import Design, name_of
+from jspca._simulation.grid import Cell, Layout, as_cell, as_cells, identity
+from jspca._simulation.manifest import open_folder
+from jspca._simulation.processes import Team
 from jspca._simulation.programs import Programs
-from jspca._simulation.store import Store, read_manifest
+from jspca._simulation.store import Store
+from jspca._simulation.summaries import PADDED
+from jspca._simulation.summaries import summarise as summarise  # stored pickles look for it here
 
 
 def _fit(x: Any) -> Any:
@@ -23,7 +28,7 @@ def _fit(x: Any) -> Any:
 
 def simulate(
     sampler: Callable[..., Any],
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Any] | Iterable[Mapping[str, Any]],
     statistic: Callable[..., Any] | None = None,
     *,
     replicates: int = 1000,
@@ -39,16 +44,18 @@ def simulate(
     ----------
     sampler : callable
         `sampler(key, **axes)` draws one data set, in JAX. It gets the axes that it names.
-    grid : mapping
-        Each axis's values: numbers, text or None. Every combination is a cell.
+    grid : mapping, or list of mappings
+        Each axis's values: numbers, vectors, text or None. Every combination is a cell. Or list
+        the cells, as in `[{"n": 100, "p": 3}, {"n": 200, "p": 6}]`.
     statistic : callable, optional
         `statistic(data, **axes)` returns a dict or named tuple of arrays, in JAX; by default,
         the `Solution`. Include "converged" to have failures counted. Axes that only the
-        statistic names share one draw.
+        statistic names share one draw. A parameter `key`, with no default, gets a random key
+        that is independent of the sampler's. For NumPy code, see `on_host`.
     replicates, seed : int
         A replicate's data depends only on the seed, its index and the sampler's arguments.
     out : path, optional
-        A folder for finished work. The same call resumes it, and more replicates extend it.
+        A folder for finished work. The same call resumes it; more replicates or cells extend it.
     dtype : {"float64", "float32"}
         JAX's default float type during the run.
     static : names
@@ -71,74 +78,54 @@ def simulate(
     """
     statistic = _fit if statistic is None else statistic
     about = {"sampler": name_of(sampler), "statistic": name_of(statistic)}
-    design = Design(sampler, statistic, as_grid(grid), seed, np.dtype(dtype).name, about, static)
-    store = runner.run(design, replicates, None if out is None else Path(out), progress)
-    return _table(design.layout, store, replicates)
+    axes, listed = as_cells(grid)
+    dtype, folder = np.dtype(dtype).name, None if out is None else Path(out)
+    design = Design(sampler, statistic, axes, seed, dtype, about, static, listed=listed)
+    with Team(folder) as team:
+        return _table(
+            design.layout, runner.run(design, replicates, folder, team, progress), replicates
+        )
 
 
 def load_results(out: str | os.PathLike[str]) -> pd.DataFrame:
-    """Return the finished replicates in a folder, as `simulate` does, with no need for its code."""
-    manifest = read_manifest(Path(out))
-    store = Store(Path(out))
-    store.refresh()
+    """Return the finished replicates in a folder, as `simulate` does, with no need for its code.
+
+    It warns if the run has not finished.
+    """
+    manifest, store = open_folder(Path(out))
     return _table(manifest.layout, store, manifest.replicates)
 
 
 def _table(layout: Layout, store: Store, replicates: int) -> pd.DataFrame:
     frames = {}
-    for group, cells in enumerate(layout.groups()):
-        indices, results = store.gather(group, replicates)
-        for position, cell in enumerate(cells if results else []):
-            columns: dict[str, Any] = {**cell, "replicate": indices}
-            for name, array in results.items():
-                for index in np.ndindex(array.shape[2:]):
-                    label = "_".join([name, *(str(i + 1) for i in index)])
-                    if label in columns:
-                        raise ValueError(f"two columns are named {label!r}; rename the output")
-                    columns[label] = array[position][(..., *index)]
-            frames[grid_order(layout, cell)] = pd.DataFrame(columns)
+    for cell, indices, results in store.cells(replicates):
+        columns: dict[str, Any] = {
+            name: [cell[name]] * len(indices) if isinstance(cell[name], tuple) else cell[name]
+            for name in layout.grid
+        }
+        columns["replicate"] = indices
+        for name, array in results.items():
+            for index in np.ndindex(array.shape[1:]):
+                label = "_".join([name, *(str(i + 1) for i in index)])
+                if label in columns:
+                    raise ValueError(f"two columns are named {label!r}; rename the output")
+                columns[label] = array[(..., *index)]
+        frames[identity(cell)] = pd.DataFrame(columns)
     if not frames:
         return pd.DataFrame(columns=[*layout.grid, "replicate"])
-    return pd.concat([frames[key] for key in sorted(frames)], ignore_index=True)
-
-
-def grid_order(layout: Layout, cell: Cell) -> tuple[int, ...]:
-    """Return a key that sorts cells as the grid lists them."""
-    return tuple(values.index(cell[name]) for name, values in layout.grid.items())
-
-
-def summarise(results: pd.DataFrame) -> pd.DataFrame:
-    """Return a row a cell, with every output's mean and its Monte-Carlo standard error (`_se`).
-
-    `failures` counts the replicates with a NaN, or a false entry in `converged`. They stay in the
-    means wherever they have a value.
-    """
-    if "replicate" not in results.columns:
-        raise ValueError("results must come from simulate: it has no 'replicate' column")
-    split = results.columns.get_loc("replicate")
-    axes = [results[name] for name in results.columns[:split]]
-    keys = axes or np.zeros(len(results))
-    values = results.iloc[:, split + 1 :].astype(float)
-    grouped = values.groupby(keys, sort=False, dropna=False)
-    # A column that is empty throughout a cell belongs to another cell's longer vector.
-    failed = (values.isna() & (grouped.transform("count") > 0)).any(axis=1)
-    flags = values.filter(regex=r"^converged(_\d+)*$")
-    failed |= values.isna().all(axis=1) | (flags == 0).any(axis=1)
-    means, errors = grouped.mean(), grouped.sem()
-    columns = {
-        "replicates": grouped.size(),
-        "failures": failed.groupby(keys, sort=False, dropna=False).sum(),
-    }
-    for name in values.columns.drop(["converged", "status"], errors="ignore"):
-        columns |= {name: means[name], f"{name}_se": errors[name]}
-    return pd.DataFrame(columns).reset_index(drop=not axes)
+    ordered = [frames[key] for key in map(identity, layout.cells()) if key in frames]
+    table = pd.concat(ordered, ignore_index=True)
+    if padded := [name for name in table if not all(name in frame for frame in ordered)]:
+        table.attrs[PADDED] = padded
+    return table
 
 
 def draw_one(design: Design, cell: Cell, replicate: int) -> Any:
     """Return one replicate's draw as NumPy arrays."""
     indices = np.full((1, 1), as_count(replicate, "replicate", 0), np.uint32)
+    placed = jax.device_put(indices, jax.local_devices()[0])
     with jax.enable_x64(design.dtype == "float64"):
-        return jax.tree.map(lambda a: np.array(a)[0, 0], Programs(design).draw(cell, indices))
+        return jax.tree.map(lambda a: np.array(a)[0, 0], Programs(design).draw(cell, placed))
 
 
 def replay(
@@ -157,10 +144,17 @@ def replay(
     >>> jspca.replay(jspca.samplers.elliptical, {"n": 200, "p": 3, "lam": 5}, 17).shape
     (200, 3)
     """
-    grid = as_grid(cell)
-    if any(len(values) > 1 for values in grid.values()):
-        raise ValueError("cell must give each axis a single value")
+    if not isinstance(cell, Mapping):
+        raise TypeError("cell must map each axis's name to its value, as in {'n': 100}")
+    # As in a grid, a list of one value is that value. A longer list is a vector.
+    single = as_cell(
+        {
+            name: next(iter(value)) if np.shape(value)[:1] == (1,) else value
+            for name, value in cell.items()
+        }
+    )
+    grid = {name: [value] for name, value in single.items()}
     design = Design(
         sampler, lambda data, **axes: data, grid, seed, np.dtype(dtype).name, {}, static
     )
-    return draw_one(design, {name: values[0] for name, values in grid.items()}, replicate)
+    return draw_one(design, single, replicate)

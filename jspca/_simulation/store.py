@@ -1,26 +1,18 @@
-"""Where finished blocks of replicates are kept: in memory, or in a study folder.
-
-docs/studies.md specifies the folder. Released folders must stay readable, so a change to it
-needs a new FORMAT_VERSION and a tested migration.
-"""
+"""Where finished blocks of replicates are kept: in memory, or in a study folder."""
 
 import io
-import json
 import re
 import zipfile
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-import jspca
-from jspca._arrays.files import TEMPORARY, atomic_write
-from jspca._simulation.design import Layout, Results
+from jspca._arrays.files import atomic_write
+from jspca._simulation.design import Results
+from jspca._simulation.grid import Cell, Groups
 
-FORMAT_VERSION = 1
-_MANIFEST = "manifest.json"
 _BLOCK_NAME = re.compile(r"group(\d+)-(\d+)-(\d+)\.npz")
 
 
@@ -55,8 +47,9 @@ def _decode(content: bytes) -> Results:
 class Store:
     """A simulation's finished blocks. With no folder they live in `memory`."""
 
-    def __init__(self, folder: Path | None) -> None:
+    def __init__(self, folder: Path | None, groups: Groups) -> None:
         self.folder = folder
+        self.groups = groups
         self.memory: dict[str, bytes] = {}
         self.blocks: set[Block] = set()
 
@@ -83,14 +76,15 @@ class Store:
         for match in filter(None, map(_BLOCK_NAME.fullmatch, names)):
             block = Block(*map(int, match.groups()))
             try:
-                if block not in self.blocks and self.load(block):
+                if block.group in self.groups and block not in self.blocks and self.load(block):
                     self.blocks.add(block)
             except (zipfile.BadZipFile, ValueError, EOFError):
                 continue
 
-    def _pieces(self, group: int, replicates: int) -> Iterator[tuple[int, int, Block | None]]:
+    def _pieces(
+        self, group: int, replicates: int, done: int = 0
+    ) -> Iterator[tuple[int, int, Block | None]]:
         """Cover a group's replicates, in order, by parts of blocks and by gaps."""
-        done = 0
         for block in sorted(block for block in self.blocks if block.group == group):
             start, stop = min(max(block.start, done), replicates), min(block.stop, replicates)
             if start > done:
@@ -105,10 +99,16 @@ class Store:
         """Return the ranges of a group's replicates that are still to do."""
         return [(a, b) for a, b, block in self._pieces(group, replicates) if block is None]
 
-    def gather(self, group: int, replicates: int) -> tuple[np.ndarray, Results]:
-        """Return the indices and results of a group's finished replicates."""
+    def finished(self, group: int) -> list[Block]:
+        """Return the unbroken ranges of a group's finished replicates."""
+        end = max((block.stop for block in self.blocks if block.group == group), default=0)
+        edges = [0, *(edge for gap in self.gaps(group, end) for edge in gap), end]
+        return [Block(group, a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
+
+    def gather(self, group: int, replicates: int, first: int = 0) -> tuple[np.ndarray, Results]:
+        """Return the indices and results of a group's finished replicates, from `first` on."""
         indices, parts = [np.arange(0)], []
-        for start, stop, block in self._pieces(group, replicates):
+        for start, stop, block in self._pieces(group, replicates, first):
             if block is not None:
                 wanted = slice(start - block.start, stop - block.start)
                 parts.append({name: a[:, wanted] for name, a in self.load(block).items()})
@@ -117,77 +117,23 @@ class Store:
         joined = {name: np.concatenate([part[name] for part in parts], axis=1) for name in names}
         return np.concatenate(indices), joined
 
+    def cells(self, replicates: int) -> Iterator[tuple[Cell, np.ndarray, Results]]:
+        """Yield each cell that has finished replicates, with their indices and its results."""
+        for group, cells in self.groups.items():
+            indices, results = self.gather(group, replicates)
+            for position, cell in enumerate(cells if results else []):
+                yield cell, indices, {name: array[position] for name, array in results.items()}
 
-class Manifest(NamedTuple):
-    """A folder's description of itself."""
-
-    settings: dict[str, Any]
-    replicates: int
-    versions: list[dict[str, str]]  # of the libraries, once for each set that wrote to it
-
-    @property
-    def layout(self) -> Layout:
-        """The grid's grouping."""
-        return Layout(self.settings["grid"], self.settings["sampler_axes"])
-
-
-def read_manifest(folder: Path) -> Manifest:
-    """Read a study folder's manifest."""
-    path = folder / _MANIFEST
-    if not path.is_file():
-        raise ValueError(f"{folder} is not a study folder: it has no {_MANIFEST}")
-    try:
-        content = json.loads(path.read_text(encoding="utf-8"))
-        version = content["format_version"]
-        if version == FORMAT_VERSION:
-            manifest = Manifest(content["settings"], content["replicates"], content["versions"])
-            manifest.layout.groups()
-            return manifest
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is damaged, or is not jspca's ({error!r})") from None
-    raise ValueError(f"{folder} has format version {version}, which needs a newer jspca")
-
-
-def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    def flatten(settings: dict[str, Any]) -> dict[str, Any]:
-        axes = {f"grid {name}": values for name, values in settings["grid"].items()}
-        return {**settings, "grid": list(settings["grid"]), **axes}
-
-    old, new = flatten(stored), flatten(wanted)
-    names = ["study"] if old.get("study") != new.get("study") else {**old, **new}
-    return [
-        f"{name} is {old.get(name)!r} there and {new.get(name)!r} here"
-        for name in names
-        if old.get(name) != new.get(name)
-    ]
-
-
-def check_folder(folder: Path, settings: dict[str, Any]) -> Manifest | None:
-    """Return a folder's manifest, or None if it is new. Refuse one that holds anything else."""
-    if not (folder / _MANIFEST).exists():
-        if folder.exists() and any(path.suffix != TEMPORARY for path in folder.iterdir()):
-            raise ValueError(f"{folder} is not empty and is not a study folder; choose another")
-        return None
-    manifest = read_manifest(folder)
-    if differences := _differences(manifest.settings, settings):
-        raise ValueError(
-            f"{folder} holds a run with other settings: {'; '.join(differences)}. "
-            "Use the same settings, or another folder"
+    def shortfall(self, replicates: int) -> str:
+        """Say what is missing, if anything is."""
+        lacking = [
+            sum(stop - start for start, stop in self.gaps(group, replicates))
+            for group, cells in self.groups.items()
+            for _ in cells
+        ]
+        if not any(lacking):
+            return ""
+        return (
+            f"{np.count_nonzero(lacking)} of {len(lacking)} cells have fewer than {replicates} "
+            f"replicates, and {lacking.count(replicates)} have none"
         )
-    return manifest
-
-
-def write_manifest(
-    folder: Path, settings: dict[str, Any], replicates: int, previous: Manifest | None
-) -> None:
-    """Create or update a study folder."""
-    current = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-    current["jspca"] = jspca.__version__
-    versions = previous.versions if previous else []
-    manifest = Manifest(settings, replicates, versions + [current] * (current not in versions))
-    folder.mkdir(parents=True, exist_ok=True)
-    if manifest != previous:
-        with atomic_write(folder / _MANIFEST) as file:
-            content = {"format_version": FORMAT_VERSION, **manifest._asdict()}
-            file.write(json.dumps(content, indent=1).encode() + b"\n")
-    (folder / "blocks").mkdir(exist_ok=True)

@@ -7,8 +7,10 @@ from jax import Array
 from matplotlib.figure import Figure
 
 from jspca import theory
+from jspca._arrays.matrices.dense import Dense
 from jspca._plots import objective as plots
-from jspca._simulation.design import Cell, Results
+from jspca._simulation.design import Results
+from jspca._simulation.grid import Cell
 from jspca._simulation.samplers import elliptical
 from jspca._studies.study import Figures, Finished, Options, Row, Study, counts, mean
 
@@ -20,7 +22,7 @@ def _sampler(key: Array, n: int, p: int) -> Array:
 
 
 def _statistic(options: Options, x: Array) -> dict[str, Any]:
-    fit = options.fit(x)
+    fit = options.fit(Dense(x))
     # The sample is kept, so that the contours can be redrawn from the folder alone.
     return {"v": fit.v, "objective": fit.objective, "converged": fit.converged, "x": x}
 
@@ -35,12 +37,13 @@ def _summarise(options: Options, cell: Cell, results: Results) -> list[Row]:
 
 def _figures(finished: Finished) -> Figures:
     """Draw Figure 1 from each panel's sample and minimiser."""
-    samples = [(first["x"][0, 0], first["v"][0, 0]) for first in finished.firsts()]
-    figure = Figure((4.4 * len(samples), 4.5), layout="constrained")
+    samples = [(first["x"][0], first["v"][0]) for first in finished.firsts()]
+    figure = Figure((4.4 * len(samples), 4.7), layout="constrained")
     for ax, (x, v) in zip(figure.subplots(1, len(samples), squeeze=False)[0], samples, strict=True):
         n, p = x.shape
         plots.contours(x, ax, v=v, extent=1.6)
-        ax.set_title(f"p = {p}, n = {n}: λ = √3, threshold {theory.threshold(p):.3f}")
+        shown = "the whole plane" if p == 2 else f"a slice through the origin of $R^{{{p}}}$"
+        ax.set_title(f"p = {p}, n = {n}: λ = √3, threshold {theory.threshold(p):.3f}\n{shown}")
     return {"contours": figure}
 
 

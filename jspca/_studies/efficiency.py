@@ -1,18 +1,23 @@
 """Figure 4: the direction's variance under multivariate t, against PCA's."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
 from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
 
 from jspca import theory
-from jspca._arrays.numerics import dot, epsilon, scramble, weighted_gram
+from jspca._arrays.numerics import dot, epsilon, scramble
+from jspca._arrays.sums import weighted_gram, weighted_mean
+from jspca._arrays.xla.stretched import Stretched
 from jspca._plots.style import BLUE, GREY, RED
-from jspca._simulation.design import Cell, Results
+from jspca._simulation.design import Results
+from jspca._simulation.grid import Cell
 from jspca._simulation.samplers import elliptical, spike
+from jspca._simulation.summaries import standard_error
 from jspca._solver.eigenvector import leading_eigenpair
 from jspca._studies import panels
 from jspca._studies.study import (
@@ -23,21 +28,35 @@ from jspca._studies.study import (
     Study,
     counts,
     mean,
-    spiked,
-    standard_error,
 )
 
+_BLUES, _REDS = ("#62C6F2", BLUE, "#101C54"), ("#F0B400", RED, "#7A0C2E")
+_MARKERS = "os^Dv"
 
-def _sampler(key: Array, n: int, p: int, df: float | None) -> tuple[Array, Array]:
-    """Draw Z and its covariance matrix. Every λ rescales both, so PCA never rereads the rows."""
+
+class _Draw(NamedTuple):
+    """Spherical rows Z, with all that each λ would otherwise read them again for."""
+
+    columns: Array
+    tail_squares: Array  # each row's squared length without its first coordinate
+    covariance: Array
+
+
+def _sampler(key: Array, n: int, p: int, df: float | None) -> _Draw:
     z = elliptical(key, n, p, df=df)
-    return z, weighted_gram(z - z.mean(axis=0), None)
+    covariance = weighted_gram(z - weighted_mean(z, None), None)
+    return _Draw(z.T, dot(z[:, 1:] ** 2, jnp.ones(p - 1, z.dtype)), covariance)
 
 
-def _statistic(options: Options, sample: tuple[Array, Array], lam: Array) -> dict[str, Array]:
-    fit = options.fit(spiked(options, sample, lam))
-    sd = spike(options.sd(lam), len(fit.v))
-    covariance = sample[1] * jnp.outer(sd, sd)
+def _dataset(options: Options, draw: _Draw, lam: Array) -> Array:
+    return draw.columns.T * spike(options.sd(lam), len(draw.columns))
+
+
+def _statistic(options: Options, draw: _Draw, lam: Array) -> dict[str, Array]:
+    sd = spike(options.sd(lam), len(draw.columns))
+    lengths = jnp.sqrt((sd[0] * draw.columns[0]) ** 2 + draw.tail_squares)
+    fit = options.fit(Stretched(draw.columns, sd, lengths))
+    covariance = draw.covariance * jnp.outer(sd, sd)
     covariance = covariance / jnp.trace(covariance)
     pca = leading_eigenpair(
         lambda vector: dot(covariance, vector),
@@ -81,22 +100,23 @@ def _summarise(options: Options, cell: Cell, results: Results) -> list[Row]:
 
 
 def _panel(ax: Axes, table: pd.DataFrame, name: str, options: Options) -> None:
-    for method, colour, label in (("spca", BLUE, "this estimator"), ("pca", RED, "PCA")):
+    for method, shades, label in (("spca", _BLUES, "this estimator"), ("pca", _REDS, "PCA")):
         curves = table[table["method"] == method].sort_values("lam").groupby("n")
-        for rank, (n, curve) in enumerate(curves):
-            strength = 0.3 + 0.7 * (rank + 1) / len(curves)
-            style: dict[str, Any] = {
-                "color": colour,
-                "alpha": strength**2,
-                "label": f"{label}, n = {n}",
-            }
-            ax.plot(curve["lam"], curve[name], marker=".", markersize=2.5, linewidth=1.2, **style)
+        colours = LinearSegmentedColormap.from_list(label, shades)(np.linspace(1, 0, len(curves)))
+        # Counted from the largest n, which is the darkest.
+        for rank, (n, curve) in zip(range(len(curves))[::-1], curves, strict=True):
+            every = max(len(curve) // 6, 1)
+            style: dict[str, Any] = {"color": colours[rank]}
+            style |= {"marker": _MARKERS[rank % len(_MARKERS)], "markersize": 4}
+            style |= {"markevery": (rank * every // 3 % every, every), "label": f"{label}, n = {n}"}
+            value, error = curve[name], 2 * curve[f"{name}_se"]
+            panels.band(ax, curve["lam"], value, value - error, value + error, style)
         if np.isfinite(curve["limit"]).any():
             dashes = "--" if method == "spca" else ":"
             ax.plot(curve["lam"], curve["limit"], f"k{dashes}", lw=1, label=f"{label}, exact limit")
     limit = theory.threshold(table["p"].iloc[0]) ** (2 if options.lambda_as == "variance" else 1)
     if table["lam"].min() <= limit <= table["lam"].max():
-        ax.axvline(limit, color=GREY, linewidth=0.8, label="threshold")
+        ax.axvline(limit, color=GREY, linewidth=0.8, label="threshold: to its left, v = 0")
     ax.set_yscale("log")
 
 
@@ -108,13 +128,19 @@ def _figures(finished: Finished) -> Figures:
         ("efficiency-tail", "tail_variance", "Mean variance of √n × a tail coordinate"),
     ):
         sizes, degrees = sorted(set(summary["p"])), sorted(set(summary["df"]))
-        figure, axes = panels.grid(len(sizes), len(degrees), f"{title} (lower is better)", 1.9)
+        title += " (lower is better)\nBands: ±2 Monte-Carlo errors. All λ of a curve share draws"
+        figure, axes = panels.grid(len(sizes), len(degrees), title, 2.1)
         for (p, df), table in summary.groupby(["p", "df"]):
             ax = axes[sizes.index(p), degrees.index(df)]
             _panel(ax, table, name, options)
             ax.set(xlabel=options.lambda_label, ylabel=f"p = {p}")
             ax.label_outer()
             axes[0, degrees.index(df)].set_title(f"ν = {df:g}" if df < np.inf else "normal")
+        for row, (_, table) in zip(axes, summary.groupby("p"), strict=True):
+            # A band that reaches zero has no end on this scale, so the curves set the range.
+            shown = table[[name, "limit"]].where(lambda v: np.isfinite(v) & (v > 0))
+            if shown.notna().any(axis=None):
+                row[0].set_ylim(shown.min(axis=None) / 2, shown.max(axis=None) * 2)
         panels.legend(figure, 3)
         figures[stem] = figure
     return figures
@@ -130,8 +156,9 @@ STUDY = Study(
     },
     replicates=1000,
     sampler=_sampler,
-    dataset=spiked,
+    dataset=_dataset,
     statistic=_statistic,
     summarise=_summarise,
     figures=_figures,
+    shares_rows=True,
 )

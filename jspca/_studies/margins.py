@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from jspca import theory
+from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.numerics import dot, epsilon, inner
 from jspca._plots.style import GREY, RED
-from jspca._simulation.design import Cell, Results, Value
+from jspca._simulation.design import Results
+from jspca._simulation.grid import Cell, Value
 from jspca._simulation.samplers import MARGINS, independent
 from jspca._studies import panels
 from jspca._studies.study import Figures, Finished, Options, Row, Study, counts, mean, quantile
@@ -32,7 +34,7 @@ def _dataset(options: Options, z: Any, theta: Any, covariance: Any = 1) -> Array
 
 
 def _first(options: Options, z: Array, theta: Array, covariance: Array) -> dict[str, Array]:
-    fit = options.fit(_dataset(options, z, theta, covariance))
+    fit = options.fit(Dense(_dataset(options, z, theta, covariance)))
     return {"v": fit.v, "status": fit.status.astype(jnp.int8), "converged": fit.converged}
 
 
@@ -47,7 +49,7 @@ def _summarise_first(options: Options, cell: Cell, results: Results) -> list[Row
 
 def _second(options: Options, z: Array, theta: Array) -> dict[str, Array]:
     def fit_and_project(x: Array, _: None) -> tuple[Array, Any]:
-        fit = options.fit(x)
+        fit = options.fit(Dense(x))
         rest = x - dot(x, fit.direction)[:, None] * fit.direction
         # What is left of a row along the direction is rounding error, with no direction.
         real = inner(rest, rest) > (32 * epsilon(x)) ** 2 * inner(x, x)
@@ -70,6 +72,7 @@ def _draw_first(finished: Finished) -> Figures:
     summary = finished.summary
     figures, limit = {}, theory.threshold(3)
     measures = {"mean_abs_v1": "mean $|v_1|$", "mean_tail_norm": r"mean $\sqrt{v_2^2 + v_3^2}$"}
+    threshold = f"threshold of the normal model, θ = {limit:.3f}"
     for covariance, table in summary.groupby("covariance", sort=False):
         title = f"Covariance {_FORMULAS[covariance]}; bands are ±2 Monte-Carlo errors"
         figure, axes = panels.grid(2, table["margins"].nunique(), title)
@@ -80,7 +83,8 @@ def _draw_first(finished: Finished) -> Figures:
                 for curve, style in panels.by_size(part, "theta"):
                     mean, error = curve[name], 2 * curve[f"{name}_se"]
                     panels.band(ax, curve["theta"], mean, mean - error, mean + error, style)
-                ax.axvline(limit, color=GREY, linewidth=1, label=f"θ = {limit:.3f}")
+                if part["psi"].notna().any():  # the other models are not spiked and elliptical
+                    ax.axvline(limit, color=GREY, linewidth=1, label=threshold)
                 ax.set(xlabel="θ", ylabel=label)
                 ax.label_outer()
             column[0].set_title(f"{margins} margins")

@@ -11,11 +11,16 @@ import numpy as np
 import pandas as pd
 
 from jspca._arrays.files import atomic_write
+from jspca._arrays.memory import Budget
 from jspca._pickles import public
+from jspca._plots.style import RED
 from jspca._simulation import runner
-from jspca._simulation.design import Cell, Design, Results, as_grid
-from jspca._simulation.simulate import draw_one, grid_order
-from jspca._simulation.store import Block, Store, read_manifest
+from jspca._simulation.design import Design, Results
+from jspca._simulation.grid import Cell, as_grid, identity
+from jspca._simulation.manifest import open_folder
+from jspca._simulation.processes import Team
+from jspca._simulation.simulate import draw_one
+from jspca._simulation.store import Block, Store
 from jspca._solver.stopping import stopping_rule
 from jspca._studies.catalogue import STUDIES
 from jspca._studies.study import Figures, Finished, Options
@@ -32,19 +37,20 @@ class StudyResult:
         A row a cell, as in summary.csv. A column that ends in `_se` is a Monte-Carlo error.
     """
 
+    _shortfall = ""  # what an unfinished run lacks
+
     def __init__(self, design: Design, store: Store, replicates: int) -> None:
         self._attach(design, store)
         rows = {}
-        for group, cells in enumerate(design.layout.groups()):
-            _, results = store.gather(group, replicates)
-            for position, cell in enumerate(cells if results else []):
-                own = {name: array[position] for name, array in results.items()}
-                summaries = STUDIES[self.name].summarise(self._options, cell, own)
-                shown = {name: np.inf if value is None else value for name, value in cell.items()}
-                rows[grid_order(design.layout, cell)] = [shown | row for row in summaries]
+        for cell, _, results in store.cells(replicates):
+            summaries = STUDIES[self.name].summarise(self._options, cell, results)
+            shown = {name: np.inf if cell[name] is None else cell[name] for name in design.grid}
+            rows[identity(cell)] = [shown | row for row in summaries]
         if not rows:
             raise ValueError(f"{store.folder} holds no finished replicates yet")
-        self.summary = pd.DataFrame([row for key in sorted(rows) for row in rows[key]])
+        order = map(identity, design.layout.cells())
+        self.summary = pd.DataFrame([row for key in order for row in rows.get(key, [])])
+        self._shortfall = store.shortfall(replicates)
 
     def __repr__(self) -> str:
         return f"<study {self.name}: {len(self.summary)} summary rows>"
@@ -53,17 +59,19 @@ class StudyResult:
         """Store plain values, and none of the private classes and functions that hold them."""
         store = self._store
         files = store.folder, store.memory, sorted(map(tuple, store.blocks))
-        return {"settings": self._design.settings, "summary": self.summary, "files": files}
+        plain = {"summary": self.summary, "groups": store.groups, "shortfall": self._shortfall}
+        return {"settings": self._design.settings, "files": files, **plain}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "settings" not in state:  # format 1
             vars(self).update(state)
+            self._store.groups = self._design.layout.groups()
             return
-        folder, memory, blocks = state["files"]
-        store = Store(folder)
+        design, (folder, memory, blocks) = _stored_design(state["settings"]), state["files"]
+        store = Store(folder, state.get("groups") or design.layout.groups())
         store.memory, store.blocks = memory, {Block(*block) for block in blocks}
-        self._attach(_stored_design(state["settings"]), store)
-        self.summary = state["summary"]
+        self._attach(design, store)
+        self.summary, self._shortfall = state["summary"], state.get("shortfall", "")
 
     def _attach(self, design: Design, store: Store) -> None:
         self.name: str = design.about["study"]
@@ -74,10 +82,16 @@ class StudyResult:
         """Draw the study's figures, keyed by file name without its suffix."""
 
         def firsts() -> list[Results]:
-            groups = range(len(self._design.layout.groups()))
-            return [first for group in groups if (first := self._store.gather(group, 1)[1])]
+            found = {identity(cell): results for cell, _, results in self._store.cells(1)}
+            return [
+                found[key] for key in map(identity, self._design.layout.cells()) if key in found
+            ]
 
-        return STUDIES[self.name].figures(Finished(self.summary, self._options, firsts))
+        figures = STUDIES[self.name].figures(Finished(self.summary, self._options, firsts))
+        for figure in figures.values() if self._shortfall else ():
+            title = f"UNFINISHED: {self._shortfall}\n{figure.get_suptitle()}"
+            figure.suptitle(title.strip(), color=RED)
+        return figures
 
     def replay(self, replicate: int, **cell: Any) -> np.ndarray:
         """Return the (n, p) data of one replicate, in the cell named by a value for each axis."""
@@ -107,9 +121,10 @@ class StudyResult:
         return paths
 
 
-def _design(
+def make_design(
     name: str, grid: Mapping[str, Any], seed: int, dtype: str, method: str | None, lambda_as: str
 ) -> Design:
+    """Check a study's options, and return what the engine runs."""
     if name not in STUDIES:
         raise ValueError(f"there is no study {name!r}; choose from {', '.join(STUDIES)}")
     study = STUDIES[name]
@@ -130,12 +145,13 @@ def _design(
         np.dtype(dtype).name,
         {"study": name, **options._asdict()},
         codes=study.codes,
+        shares_rows=study.shares_rows and options.method == "accelerated",
     )
 
 
 def _stored_design(settings: dict[str, Any]) -> Design:
     names = ("study", "grid", "seed", "dtype", "method", "lambda_as")
-    return _design(*(settings[name] for name in names))
+    return make_design(*(settings[name] for name in names))
 
 
 def run(
@@ -156,7 +172,8 @@ def run(
     ----------
     name : {"contours", "threshold", "efficiency", "second-component", "sensitivity"}
     out : path, optional
-        A folder for the replicates, summary.csv and the figures. The same call resumes it.
+        A folder for the replicates, summary.csv and the figures. The same call resumes it,
+        and more replicates or grid values extend it.
     grid : mapping, optional
         New values for some axes, by their names in the summary.
     method : str, optional
@@ -171,21 +188,33 @@ def run(
     >>> jspca.studies.run("contours").summary.scale.round(1).tolist()[1]  # p = 3 is not identified
     0.0
     """
-    design = _design(name, grid or {}, seed, dtype, method, lambda_as)
-    replicates = STUDIES[name].replicates if replicates is None else replicates
-    store = runner.run(design, replicates, None if out is None else Path(out), progress)
-    result = StudyResult(design, store, replicates)
-    if out is not None and jax.process_index() == 0:
-        result.save(out)
+    design = make_design(name, grid or {}, seed, dtype, method, lambda_as)
+    return complete(design, replicates, None if out is None else Path(out), progress)
+
+
+def complete(
+    design: Design,
+    replicates: int | None,
+    folder: Path | None,
+    progress: bool | None,
+    memory: Budget | None = None,
+) -> StudyResult:
+    """Run a study's design, and save its summary and figures if it has a folder."""
+    replicates = STUDIES[design.about["study"]].replicates if replicates is None else replicates
+    with Team(folder) as team:
+        store = runner.run(design, replicates, folder, team, progress, memory)
+        result = StudyResult(design, store, replicates)
+        if folder is not None and team.index == 0:
+            result.save(folder)
     return result
 
 
 def load(out: str | os.PathLike[str]) -> StudyResult:
-    """Summarise the finished replicates in a study's folder, without running any."""
-    manifest = read_manifest(Path(out))
-    settings = manifest.settings
-    if "study" not in settings:
+    """Summarise the finished replicates in a study's folder, without running any.
+
+    If the run has not finished, it warns, and the figures say so.
+    """
+    manifest, store = open_folder(Path(out))
+    if "study" not in manifest.settings:
         raise ValueError(f"{out} was written by simulate; read it with jspca.load_results")
-    store = Store(Path(out))
-    store.refresh()
-    return StudyResult(_stored_design(settings), store, manifest.replicates)
+    return StudyResult(_stored_design(manifest.settings), store, manifest.replicates)

@@ -8,8 +8,10 @@ from jax import Array
 from jspca._arrays.numerics import dot, normalise
 from jspca._core.solve import solve
 from jspca._paper.algorithm import pca_direction
-from jspca._simulation.design import Cell, Results
-from jspca._simulation.samplers import elliptical
+from jspca._simulation.design import Results
+from jspca._simulation.grid import Cell
+from jspca._simulation.samplers import elliptical, spike
+from jspca._simulation.summaries import standard_error
 from jspca._studies import panels
 from jspca._studies.study import (
     Figures,
@@ -19,8 +21,6 @@ from jspca._studies.study import (
     Study,
     counts,
     mean,
-    spiked,
-    standard_error,
 )
 
 _RANDOM_STARTS = 25
@@ -33,8 +33,12 @@ def _sampler(key: Array, n: int, p: int, df: float | None) -> tuple[Array, Array
     return elliptical(data_key, n, p, df=df), starts
 
 
+def _dataset(options: Options, sample: tuple[Array, Array], lam: Array) -> Array:
+    return sample[0] * spike(options.sd(lam), sample[0].shape[1])
+
+
 def _statistic(options: Options, sample: tuple[Array, Array], lam: Array) -> dict[str, Array]:
-    x = spiked(options, sample, lam)
+    x = _dataset(options, sample, lam)
     starts = jnp.vstack([pca_direction(x, None), sample[1]])
     fits = jax.vmap(lambda start: solve(x, method="weiszfeld", init=start, tol=_DELTA))(starts)
     products = jnp.abs(dot(fits.direction, fits.direction.T))[np.triu_indices(len(starts), 1)]
@@ -78,7 +82,7 @@ STUDY = Study(
     grid={"p": [3, 10, 50], "df": [5], "lam": [2, 5, 10, 25, 40], "n": [500, 1000]},
     replicates=100,
     sampler=_sampler,
-    dataset=spiked,
+    dataset=_dataset,
     statistic=_statistic,
     summarise=_summarise,
     figures=_figures,

@@ -1,18 +1,22 @@
 """What every study provides, and the summaries that they share."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jspca._core.methods import run_method
 from jspca._core.solution import Solution
-from jspca._core.solve import solve
-from jspca._simulation.design import Cell, Grid, Results, Value
-from jspca._simulation.samplers import spike
+from jspca._simulation.design import Results
+from jspca._simulation.grid import Cell, Grid, Value
+from jspca._simulation.summaries import mean_of, quantile_of
+from jspca._solver.stopping import stopping_rule
 
 Row = dict[str, Any]
 Figures = dict[str, Figure]  # by file name, without its suffix
@@ -21,16 +25,22 @@ _TOL = 1e-6
 _LEAST = {"n": 2, "p": 2, "df": 0.1, "lam": 1, "theta": 1}
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _fit(method: str, matrix: Any, stopping: Any) -> Solution:
+    return run_method(method, matrix, None, None, stopping)[0]
+
+
 class Options(NamedTuple):
     """Choices that apply across a study's grid."""
 
     method: str
     lambda_as: str
 
-    def fit(self, x: Any) -> Solution:
-        """Fit to a residual far below the Monte-Carlo error."""
-        default = self.method == "weiszfeld" or x.dtype == np.float32
-        return solve(x, method=self.method, tol=None if default else _TOL)
+    def fit(self, matrix: Any) -> Solution:
+        """Fit a `Dense` or `Stretched` matrix, to a residual far below the Monte-Carlo error."""
+        default = self.method == "weiszfeld" or matrix.dtype == np.float32
+        stopping = stopping_rule(self.method, matrix.dtype, None if default else _TOL, None)
+        return _fit(self.method, matrix, stopping)
 
     def sd(self, lam: Any) -> Any:
         """Return the first standard deviation for a value on the λ axis."""
@@ -47,7 +57,7 @@ class Finished(NamedTuple):
 
     summary: pd.DataFrame
     options: Options
-    firsts: Callable[[], list[Results]]  # reads each group's first replicate
+    firsts: Callable[[], list[Results]]  # reads each cell's first replicate
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +78,7 @@ class Study:
     figures: Callable[[Finished], Figures]
     codes: Mapping[str, Mapping[Value, float]] = dataclasses.field(default_factory=dict)
     method: str | None = None  # if the study allows only one
+    shares_rows: bool = False  # as in `Design`
 
     def parse(self, axis: str, value: Value) -> Value:
         """Check one value of an axis, given as itself or as text."""
@@ -78,7 +89,7 @@ class Study:
                 labels = ", ".join(map(str, self.codes[axis]))
                 raise ValueError(f"{axis} must be one of {labels}, not {value!r}")
             return value
-        if axis == "df" and value in (None, "normal", "inf"):
+        if axis == "df" and value in (None, "normal", "inf", math.inf):
             return None
         try:
             number = float(str(value))
@@ -91,26 +102,14 @@ class Study:
         return int(number) if number.is_integer() else number
 
 
-def spiked(options: Options, sample: tuple[Any, Any], lam: Any) -> Any:
-    """Stretch the first coordinate of a draw's spherical rows."""
-    return sample[0] * spike(options.sd(lam), sample[0].shape[1])
-
-
-def standard_error(values: np.ndarray) -> float:
-    """Return the Monte-Carlo error of a mean, which one replicate cannot give."""
-    return float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else math.nan
-
-
 def mean(name: str, values: np.ndarray) -> Row:
     """Summarise by the mean."""
-    return {name: float(values.mean()), f"{name}_se": standard_error(values)}
+    return dict(zip((name, f"{name}_se"), mean_of(values), strict=True))
 
 
 def quantile(name: str, values: np.ndarray, level: float) -> Row:
-    """Summarise by a quantile, whose error is read from the order statistics around it."""
-    spread = 2 * np.sqrt(level * (1 - level) / len(values))
-    low, middle, high = np.quantile(values, np.clip([level - spread, level, level + spread], 0, 1))
-    return {name: middle, f"{name}_se": (high - low) / 4 if len(values) > 1 else math.nan}
+    """Summarise by a quantile."""
+    return dict(zip((name, f"{name}_se"), quantile_of(values, level), strict=True))
 
 
 def counts(converged: np.ndarray) -> Row:

@@ -1,32 +1,18 @@
-import errno
-import json
-import os
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.decomposition import PCA
+from toy import GRID, moments, run, shifted
 
 import jspca
 from jspca import samplers
-from jspca._simulation import programs
-from jspca._simulation.design import Design, as_grid
-
-GRID = {"n": [20, 30], "shift": [0, 1, 2.5], "power": [1, 2]}
-
-
-def shifted(key, n, shift):
-    return jax.random.normal(key, (n, 2)) + shift
-
-
-def moments(x, power):
-    return {"mean": (x**power).mean(axis=0), "converged": x[0, 0] < 3}
-
-
-def run(replicates=10, grid=GRID, **options):
-    return jspca.simulate(shifted, grid, moments, replicates=replicates, **options)
+from jspca._simulation import plan
+from jspca._simulation.design import Design
+from jspca._simulation.grid import as_grid
+from jspca._simulation.plan import Shape
+from jspca._simulation.programs import Programs
 
 
 def test_each_row_is_the_statistic_of_its_replayed_replicate():
@@ -40,26 +26,88 @@ def test_each_row_is_the_statistic_of_its_replayed_replicate():
 
 def test_data_ignores_chunks_and_the_rest_of_the_grid(monkeypatch):
     whole = run().query("n == 30 and shift == 1 and power == 2 and replicate < 7")
-    monkeypatch.setattr(programs, "chunk_size", lambda *_: 2)
+    monkeypatch.setattr(plan, "chunk_size", lambda *_: 2)
     part = run(7, {"power": 2, "shift": 1, "n": 30})
     np.testing.assert_allclose(part["mean_1"], whole["mean_1"])
 
 
-def test_it_compiles_once_per_shape():
-    grid = as_grid({"n": [20, 30], "shift": range(9), "power": [1, 2, 3]})
-    compiled = programs.Programs(Design(shifted, moments, grid, 0, "float64", {}))
-    for group in range(18):
-        compiled.run(group, 0, 4, (1, 4), jax.devices()[0])
-    assert compiled._draw._cache_size() == compiled._measure._cache_size() == 2
+def test_it_compiles_once_per_shape(caplog):
+    with jax.log_compiles():
+        design = Design(shifted, moments, as_grid(GRID), 0, "float64", {})
+        programs = Programs(design)
+        for cells in design.layout.groups().values():
+            programs.run(cells, 0, 4, Shape(1, 4, 1), jax.devices()[0])
+    assert caplog.text.count("Finished XLA compilation") == 4  # two shapes, two functions
 
 
-def test_summaries_count_failures_and_give_errors():
-    results = run(40)
-    cell = results.query("n == 20 and shift == 2.5 and power == 1")
-    row = jspca.summarise(results).query("n == 20 and shift == 2.5 and power == 1").iloc[0]
-    assert row["failures"] == (~cell["converged"]).sum() > 0 and row["replicates"] == 40
-    assert row["mean_1"] == pytest.approx(cell["mean_1"].mean())
-    assert row["mean_1_se"] == pytest.approx(stats.sem(cell["mean_1"]))
+def test_a_list_of_cells_with_vectors_and_infinity():
+    def sampler(key, n, sd, df):
+        return samplers.elliptical(key, n, len(sd), df=df) * sd
+
+    cells = [
+        {"n": 9, "sd": [3, 1], "df": np.inf},
+        {"n": 5, "sd": np.array([2.0, 1, 1]), "df": 3},
+        {"df": np.inf, "n": 9, "sd": (6, 1)},
+    ]
+    results = jspca.simulate(sampler, cells, lambda x: x[0], replicates=2)
+    assert results["sd"].tolist()[::2] == [(3, 1), (2, 1, 1), (6, 1)]
+    normal = jspca.replay(samplers.elliptical, {"n": 9, "p": 2, "df": None}, 1)
+    assert results["value_1"][5] == pytest.approx(6 * normal[0, 0])
+    assert results["value_3"][2] == pytest.approx(jspca.replay(sampler, cells[1], 0)[0, 2])
+    assert jspca.summarise(results)["n"].tolist() == [9, 5, 9]
+    grid = {"n": 9, "sd": [[3, 1], [6, 1]], "df": np.inf}
+    full = jspca.simulate(sampler, grid, lambda x: x[0], replicates=2)
+    assert full["value_1"].tolist() == results.query("n == 9")["value_1"].tolist()
+
+
+def test_a_statistics_key_is_its_own():
+    def sampler(key):
+        return jax.random.normal(key), jax.random.normal(jax.random.split(key)[1])
+
+    def statistic(draws, key):
+        return {"sampled": jnp.stack(draws), "own": jax.random.normal(key)}
+
+    results = jspca.simulate(sampler, {}, statistic, replicates=2000, seed=7)
+    assert results.corr()["own"].drop("own").abs().max() < 0.08 and results["own"].is_unique
+    documented = jax.random.fold_in(jax.random.key(2**32 + 7), 5)
+    assert results["own"][5] == pytest.approx(float(jax.random.normal(documented)))
+    first = jax.random.fold_in(jax.random.key(7), 5)
+    assert results["sampled_1"][5] == pytest.approx(float(jax.random.normal(first)))
+
+
+def test_an_axis_or_a_default_named_key_is_left_alone():
+    def draw(rng):
+        return jax.random.normal(rng)
+
+    named = jspca.simulate(draw, {"key": [2, 3]}, lambda x, key: key, replicates=1)
+    default = jspca.simulate(draw, {}, lambda x, key=4: key, replicates=1)
+    assert [*named["value"], *default["value"]] == [2, 3, 4]
+
+
+def test_a_scikit_learn_competitor_keeps_every_digit():
+    @jspca.on_host
+    def pca(x, k, *, power):
+        model = PCA(k, svd_solver="full").fit(x)
+        return {"top": model.explained_variance_**power, "many": len(x) > 25, "rows": len(x)}
+
+    def both(x, power):
+        return pca(x, 2, power=power) | {"first": x[0, 0]}
+
+    results = jspca.simulate(shifted, GRID, both, replicates=30)
+    row = results.iloc[-1]
+    x = jspca.replay(shifted, {"n": 30, "shift": 2.5}, 29)
+    assert row["top_2"] == pytest.approx(np.linalg.eigvalsh(np.cov(x.T))[0] ** 2, rel=1e-12)
+    assert (results["many"] == (results["n"] > 25)).all() and results["rows"].equals(results["n"])
+
+
+def test_a_competitors_error_reaches_the_caller():
+    def fragile(x):
+        raise ArithmeticError("no luck here")
+
+    with pytest.raises(Exception, match="no luck here"):
+        jspca.simulate(
+            shifted, {"n": 4, "shift": 0}, jspca.on_host(fragile, like=0.0), replicates=3
+        )
 
 
 def test_text_none_and_vectors_of_several_lengths():
@@ -69,53 +117,6 @@ def test_text_none_and_vectors_of_several_lengths():
     )
     assert len(summary) == 4 and not summary["failures"].any()
     assert summary["value_3"].isna().tolist() == [True, True, False, False]
-
-
-def test_more_replicates_extend_a_folder(tmp_path):
-    run(4, out=tmp_path)
-    before = {path: path.stat().st_mtime_ns for path in tmp_path.glob("blocks/*")}
-    pd.testing.assert_frame_equal(run(out=tmp_path), run())
-    pd.testing.assert_frame_equal(jspca.load_results(tmp_path), run())
-    assert all(path.stat().st_mtime_ns == time for path, time in before.items())
-    manifest = json.loads((tmp_path / "manifest.json").read_text())
-    assert (manifest["format_version"], manifest["replicates"]) == (1, 10)
-    assert manifest["versions"][0]["jax"] == jax.__version__
-
-
-def test_other_settings_are_refused_by_name(tmp_path):
-    run(out=tmp_path)
-    for options, words in (
-        ({"seed": 1}, "seed is 0 there and 1 here"),
-        ({"grid": GRID | {"n": [20]}}, r"grid n is \[20, 30\] there"),
-        ({"replicates": 3}, "more than 3 replicates"),
-    ):
-        with pytest.raises(ValueError, match=words):
-            run(out=tmp_path, **options)
-
-    def moments(x, power):  # edited, under the same name
-        return {"mean": (x**power).sum(axis=0), "converged": x[0, 0] < 3}
-
-    with pytest.raises(ValueError, match="cannot be reproduced"):
-        jspca.simulate(shifted, GRID, moments, replicates=10, out=tmp_path)
-    with pytest.raises(ValueError, match="not a study folder"):
-        run(out=tmp_path / "blocks")
-
-
-def test_a_full_disk_and_a_damaged_block_lose_nothing(tmp_path, monkeypatch):
-    room = iter(range(3))
-
-    def fsync(descriptor):
-        if next(room, None) is None:
-            raise OSError(errno.ENOSPC, "No space left on device")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(os, "fsync", fsync)
-        with pytest.raises(OSError, match="No space left"):
-            run(out=tmp_path)
-    saved = list(tmp_path.glob("blocks/*"))
-    assert [path.suffix for path in saved] == [".npz"] * 2
-    saved[0].write_bytes(saved[0].read_bytes()[:100])
-    pd.testing.assert_frame_equal(run(out=tmp_path), run())
 
 
 def test_batched_lapack_in_a_statistic_does_not_deadlock():
@@ -140,6 +141,9 @@ def test_progress_shows_the_time_left(capsys):
         ({"n": [5], "power": [1]}, "needs 'shift'"),
         (GRID | {"n": []}, "one or more"),
         (GRID | {"shift": [np.nan]}, "finite"),
+        (GRID | {"shift": [[1, [2]]]}, "vectors of numbers"),
+        ([{"n": 5, "shift": 0, "power": 1}, {"n": 5, "shift": 1}], "every cell must name"),
+        ([{"n": 5, "shift": 0, "power": 1}] * 2, "listed twice"),
     ],
 )
 def test_bad_grids(grid, words):
@@ -163,3 +167,10 @@ def test_independent_margins(margins, kurtosis):
     x = np.asarray(samplers.independent(jax.random.key(0), 50_000, [3, 1], margins))
     np.testing.assert_allclose(np.cov(x.T), np.diag([9, 1]), rtol=0.03, atol=0.05)
     np.testing.assert_allclose(stats.kurtosis(x, fisher=False), kurtosis, rtol=0.03)
+
+
+def test_skewed_margins():
+    x = np.asarray(samplers.skewed(jax.random.key(0), 100_000, [3, 1, 2], [2, -1, 0]))
+    assert stats.kstest(x[:, 0], stats.expon(-3, 3).cdf).pvalue > 0.001
+    np.testing.assert_allclose(stats.skew(x), [2, -1, 0], atol=0.08)
+    np.testing.assert_allclose([x.mean(axis=0), x.std(axis=0)], [[0, 0, 0], [3, 1, 2]], atol=0.04)

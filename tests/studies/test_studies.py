@@ -1,6 +1,6 @@
+import pickle
 import shutil
 import signal
-import socket
 import time
 
 import jax
@@ -12,7 +12,7 @@ from support import DATA, assert_ready_for_cuda, finish, start_python
 import jspca
 from jspca._cli.main import main
 from jspca._simulation.programs import Programs
-from jspca._studies.run import _design
+from jspca._studies.run import make_design
 
 SMALL = ["study", "threshold", "--replicates", "6000", "--grid", "n=100", "theta=1.5,2,3"]
 HALF = [*SMALL, "covariance=spiked"]
@@ -76,49 +76,6 @@ def test_two_devices(plain, tmp_path):
     _assert_same_summary(tmp_path, plain)
 
 
-def _coordinator():
-    with socket.socket() as free:
-        free.bind(("127.0.0.1", 0))
-        return f"127.0.0.1:{free.getsockname()[1]}"
-
-
-def _finish_all(processes):
-    try:
-        return [finish(process) for process in processes]
-    finally:
-        for process in processes:
-            process.kill()
-
-
-def test_two_processes(plain, tmp_path):
-    flags = [*HALF, "--out", tmp_path, "--coordinator", _coordinator(), "--num-processes", 2]
-    _finish_all([start_python("-m", "jspca", *flags, "--process-id", k) for k in (0, 1)])
-    _assert_same_summary(tmp_path, plain)
-
-
-def test_two_processes_without_a_folder():
-    grid = {"n": 5, "p": 2, "lam": [1, 2, 3]}
-    script = (
-        "import sys, jspca; from jspca._simulation.processes import join;"
-        f"join('{_coordinator()}', 2, int(sys.argv[1]));"
-        f"print(jspca.simulate(jspca.samplers.elliptical, {grid}, lambda x: x.sum()).value.sum())"
-    )
-    expected = jspca.simulate(jspca.samplers.elliptical, grid, lambda x: x.sum())["value"].sum()
-    for out in _finish_all([start_python("-c", script, k) for k in (0, 1)]):
-        assert float(out.split()[-1]) == pytest.approx(expected)
-
-
-def test_slurm_is_detected(monkeypatch):
-    from jspca._simulation.processes import join
-
-    calls = []
-    monkeypatch.setattr(jax.distributed, "initialize", lambda: calls.append("joined"))
-    for tasks in ("1", "4"):
-        monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
-        join(None, None, None)
-    assert calls == ["joined"]
-
-
 def test_a_format_1_folder_opens_and_redraws(tmp_path):
     folder = shutil.copytree(DATA / "format-1", tmp_path / "study")
     stored = _summary(folder)
@@ -127,8 +84,42 @@ def test_a_format_1_folder_opens_and_redraws(tmp_path):
     assert (folder / "threshold-spiked.png").exists()
 
 
+def test_a_format_1_folder_resumes_untouched_and_grows(tmp_path):
+    folder = shutil.copytree(DATA / "format-1", tmp_path / "study")
+    files = {
+        path: path.read_bytes() for path in [*folder.glob("blocks/*"), folder / "manifest.json"]
+    }
+    grid = {"covariance": "spiked", "margins": ["normal", "bernoulli"], "n": 100, "theta": [1.5, 3]}
+    jspca.studies.run("threshold", folder, grid=grid, replicates=5)
+    assert all(path.read_bytes() == content for path, content in files.items())
+    options = {"grid": grid | {"theta": [1.5, 2, 3]}, "replicates": 8}
+    grown = jspca.studies.run("threshold", folder, **options)
+    pd.testing.assert_frame_equal(grown.summary, jspca.studies.run("threshold", **options).summary)
+    assert all(path.read_bytes() == files[path] for path in list(files)[:2])
+    assert pickle.loads(pickle.dumps(grown)).summary.equals(jspca.studies.load(folder).summary)
+
+
+def test_redrawing_an_unfinished_folder_says_so(tmp_path, capsys):
+    folder = shutil.copytree(DATA / "format-1", tmp_path / "study")
+    next(folder.glob("blocks/group0001*")).unlink()
+    assert main(["study", "threshold", "--out", str(folder), "--redraw"]) == 1
+    assert "unfinished: 2 of 4 cells have fewer than 5 replicates" in capsys.readouterr().err
+    with pytest.warns(UserWarning, match="unfinished"):
+        figure = jspca.studies.load(folder).figures()["threshold-spiked"]
+    assert figure.get_suptitle().startswith("UNFINISHED")
+
+
+def test_the_threshold_is_drawn_only_where_it_holds(plain):
+    figures = jspca.studies.load(plain).figures()
+    marked = {
+        name: [any("threshold" in line.get_label() for line in ax.lines) for ax in figure.axes[:3]]
+        for name, figure in figures.items()
+    }
+    assert marked == {"threshold-spiked": [True, False, False], "threshold-graded": [False] * 3}
+
+
 def test_efficiency_against_theory_and_numpy():
-    grid = {"p": 3, "df": 10, "lam": [2, 16], "n": 1000}
+    grid = {"p": 3, "df": 10, "lam": [2, 16], "n": 1200}
     study = jspca.studies.run("efficiency", grid=grid, lambda_as="variance", replicates=1500)
     summary = study.summary
     assert summary["limit"].iloc[2] == pytest.approx(
@@ -141,7 +132,13 @@ def test_efficiency_against_theory_and_numpy():
     axis = np.linalg.eigh(np.cov(study.replay(5, lam=2).T))[1][:, -1]
     stored = study._store.gather(0, 1500)[1]["pca_error"][0, 5]
     np.testing.assert_allclose(stored, axis * np.sign(axis[0]) - [1, 0, 0], atol=1e-6)
-    assert list(study.figures()) == ["efficiency", "efficiency-tail"]
+    fit = jspca.solve(study.replay(5, lam=16)).direction
+    stored = study._store.gather(0, 1500)[1]["spca_error"][1, 5]
+    np.testing.assert_allclose(stored, fit - np.array([1, 0, 0]), atol=1e-5)
+    figures, pca = study.figures(), summary.query("method == 'pca'")
+    assert list(figures) == ["efficiency", "efficiency-tail"]
+    band = figures["efficiency"].axes[0].collections[-1].get_paths()[0].vertices[:, 1]
+    assert band.max() == pytest.approx((pca["ascov_norm"] + 2 * pca["ascov_norm_se"]).max())
 
 
 def test_second_component_is_orthogonal_and_near_the_second_axis(tmp_path):
@@ -161,14 +158,15 @@ def test_sensitivity_finds_one_direction():
 @pytest.mark.parametrize("name", ["threshold", "efficiency"])
 def test_a_studys_chunk_lowers_for_cuda(name):
     with jax.enable_x64(False):
-        programs = Programs(_design(name, {"n": 50}, 0, "float32", None, "sd"))
-        cell, indices = programs.groups[0][0], np.zeros((2, 4), np.uint32)
-        sampler = programs._sampler_arguments(cell)
-        fixed, numbers = programs._split(programs.design.statistic, programs.sample_shape(0), cell)
+        programs = Programs(make_design(name, {"n": 50}, 0, "float32", None, "sd"))
+        cells, indices = programs.design.layout.groups()[0], np.zeros((2, 4), np.uint32)
+        sampler, seed = programs._split(cells[0]), np.uint32(0)
+        ((fixed, members),) = programs._alike(cells)
+        numbers = {name: np.tile(value, (2, 3)) for name, value in members[0].items()}
 
         def chunk(indices):
-            samples = programs._draw(sampler[0], indices, np.uint32(0), sampler[1])
-            return programs._measure(fixed, 1, samples, {k: v[None] for k, v in numbers.items()})
+            samples = programs._draw(sampler[0], seed, indices, sampler[1])
+            return programs._measure(fixed, seed, indices, numbers, samples)
 
         assert_ready_for_cuda(chunk, indices)
 

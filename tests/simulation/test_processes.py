@@ -1,0 +1,116 @@
+"""Signals, and two processes on the loopback address."""
+
+import contextlib
+import signal
+import socket
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from support import finish, start_python
+
+import jspca
+from jspca._simulation import processes
+
+SCRIPT = Path(__file__).with_name("one_process.py")
+
+
+def _coordinator():
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{free.getsockname()[1]}"
+
+
+@contextlib.contextmanager
+def _started(folders, *faults):
+    team = ["--coordinator", _coordinator(), "--num-processes", 2, "--process-id"]
+    started = [
+        start_python(SCRIPT, fault, "--out", folder, *([*team, k] if len(faults) > 1 else []))
+        for k, (fault, folder) in enumerate(zip(faults, folders, strict=False))
+    ]
+    try:
+        yield started
+    finally:
+        for process in started:
+            process.kill()
+            process.communicate()
+
+
+def _wait_for_a_block(folder):
+    deadline = time.time() + 120
+    while not any(folder.glob("blocks/*.npz")) and time.time() < deadline:
+        time.sleep(0.05)
+
+
+def _ending(process, seconds):
+    """Return a process's status and errors. The limit is far below JAX's own time-outs."""
+    errors = process.communicate(timeout=seconds)[1]
+    return process.returncode, errors
+
+
+def _assert_complete(folder):
+    results = jspca.load_results(folder)
+    assert len(results) == 600 and results["objective"].is_unique
+    for row in results.iloc[[0, 299, 599]].to_dict("records"):
+        cell = {"n": 5, "p": row["p"], "lam": 3**0.5}
+        x = jspca.replay(jspca.samplers.elliptical, cell, row["replicate"])
+        assert row["objective"] == pytest.approx(x.mean())
+
+
+def test_sigterm_ends_one_process_and_two_uneven_ones_resume(tmp_path):
+    with _started([tmp_path], "endless") as (process,):
+        _wait_for_a_block(tmp_path)
+        process.terminate()
+        status, errors = _ending(process, 30)
+    assert status == 143 and "the same command resumes" in errors
+    saved = set(tmp_path.glob("blocks/*.npz"))
+    with _started([tmp_path] * 2, "none", "late") as pair:
+        assert "2 summary rows" in "".join(finish(process) for process in pair)
+    assert saved and saved < set(tmp_path.glob("blocks/*.npz"))
+    _assert_complete(tmp_path)
+
+
+@pytest.mark.parametrize("signalled", [[0], [0, 1]])
+def test_sigterm_ends_every_process(tmp_path, signalled):
+    with _started([tmp_path] * 2, "endless", "endless" if 1 in signalled else "none") as pair:
+        _wait_for_a_block(tmp_path)
+        for k in signalled:
+            pair[k].send_signal(signal.SIGTERM)
+        (first, errors), (second, others) = (_ending(process, 30) for process in pair)
+    assert first == 143 and "resumes" in errors and "resumes" in others
+    assert second == 143 if 1 in signalled else second == 2 and "process 0 was termin" in others
+
+
+def test_a_full_disk_ends_the_other_process_with_its_cause(tmp_path):
+    with _started([tmp_path] * 2, "endless", "full") as pair:
+        (first, errors), (second, own) = (_ending(process, 120) for process in pair)
+    assert (first, second) == (2, 2) and "No space left" in own
+    assert "process 1 failed" in errors and "No space left" in errors
+
+
+def test_each_process_makes_the_folder_and_it_must_be_shared(tmp_path):
+    with _started([tmp_path / "a", tmp_path / "b"], "none", "none") as pair:
+        for status, errors in (_ending(process, 120) for process in pair):
+            assert status == 2 and "every process must share that folder" in errors
+    assert (tmp_path / "b").is_dir()
+
+
+def test_two_processes_without_a_folder():
+    address, grid = _coordinator(), {"n": 5, "p": 2, "lam": [1, 2, 3, 4]}
+    pair = [start_python(SCRIPT, "no folder", address, k) for k in (0, 1)]
+    results = jspca.simulate(jspca.samplers.elliptical, grid, jax.numpy.sum)
+    expected = results.groupby(results["lam"] == 4)["value"].sum()
+    for process in pair:
+        np.testing.assert_allclose([float(word) for word in finish(process).split()[-2:]], expected)
+
+
+def test_slurm_is_detected(monkeypatch):
+    calls = []
+    monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
+    monkeypatch.setattr(processes, "_joined", False)
+    for tasks in ("1", "4"):
+        monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
+        processes.join(None, None, None)
+    assert len(calls) == 1 and "coordinator_address" not in calls[0]
