@@ -6,6 +6,7 @@ import importlib
 import io
 import math
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -42,8 +43,19 @@ def _components(text: str) -> float | None:
     return None
 
 
-def _rows(text: str) -> frozenset[int]:
-    return frozenset(map(_number(int, 1), text.split(",")))
+def _rows(text: str) -> list[range]:
+    spans = []
+    for item in text.split(","):
+        first, dash, last = item.strip().partition("-")
+        start = _number(int, 1, 2**62)(first or item)
+        end = _number(int, start, 2**62)(last) if last else 2**62 if dash else start
+        spans.append(range(start, end + 1))
+    return spans
+
+
+def _codes(text: str) -> list[str]:
+    is_one = re.fullmatch(r"[-+]?\d*,\d+", text)  # a number with a decimal comma
+    return [text] if is_one else [code.strip() for code in text.split(",")]
 
 
 def _delimiter(text: str) -> str:
@@ -63,20 +75,26 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         text = f"{verb} these columns: names, positions or ranges such as 2-5"
         add(flag, action="append", default=[], metavar="A,B", help=text)
     add("--drop-incomplete", action="store_true", help="leave out rows with a missing value")
-    add(
-        "--skip-rows", type=_rows, default=frozenset(), metavar="I,J", help="ignore these file rows"
-    )
+    text = "a value that marks a gap, such as -99.99"
+    add("--missing", type=_codes, action="extend", default=[], metavar="CODE", help=text)
+    text = "ignore these file rows, such as 2,5-9 or 40- for all from 40 on"
+    add("--skip-rows", type=_rows, action="extend", default=[], metavar="I,J-K", help=text)
+    add("--transpose", action="store_true", help="the file has a sample in each column")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a row names the columns")
     add("--delimiter", type=_delimiter, help="one character, or tab, or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", help="for example cp1251")
-    add("--sheet", help="the xlsx sheet's name")
+    add("--sheet", help="the name of an xlsx sheet or a MATLAB matrix")
     _add_memory(add)
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help="CSV, TSV, text, xlsx, parquet or npy; - for standard input")
+    add(
+        "file",
+        metavar="FILE",
+        help="text, xlsx, parquet, npy, Stata or MATLAB, maybe compressed; - for stdin",
+    )
     add(
         "--components",
         "-k",

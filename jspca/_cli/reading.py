@@ -23,10 +23,13 @@ def read(arguments: argparse.Namespace, working_cells: Callable[[int, int], floa
     """
     names = [field.name for field in dataclasses.fields(ReadOptions)][1:]
     options = ReadOptions(budget(arguments.max_memory), *(getattr(arguments, n) for n in names))
-    with shown("reading the file"):
-        table = read_table(arguments.file, options)
-    for message in table.notes:
-        note(message)
+    notes: list[str] = []
+    try:
+        with shown("reading the file"):
+            table = read_table(arguments.file, options, notes)
+    finally:  # a wrong guess may explain an error
+        for message in notes:
+            note(message)
     n, p = table.values.shape
     options.budget.require(8 * working_cells(n, p), f"a table of {n} rows and {p} columns")
     return table

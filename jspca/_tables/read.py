@@ -1,137 +1,146 @@
-"""Open a file or standard input, and recognise its format by its content."""
+"""Open a file or standard input, unpack it, and recognise its format by its content."""
 
+import bz2
+import contextlib
+import gzip
+import importlib
 import io
-import math
+import lzma
+import re
 import sys
 import warnings
 import zipfile
-from pathlib import Path
+from collections.abc import Iterator
+from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-import numpy as np
-import pandas as pd
-
-from jspca._tables import columns, layout
-from jspca._tables.numbers import is_number
+from jspca._tables import samples
+from jspca._tables.columns import Draft
 from jspca._tables.table import ReadOptions, Table, listing
-from jspca._tables.text import Rows, read_text
 
-_TEXT_FACTOR = 12  # the least memory that parsing takes, per byte of text
-_CELL_BYTES = 40
-_UNREADABLE = {
-    b"\xd0\xcf\x11\xe0": "this is an old or password-protected Excel file; save it as xlsx or CSV",
-    b"\x1f\x8b": "this file is compressed; unpack it first",
+_LAYERS = 3  # of compression
+_BYTES_PER_BYTE = 6  # of memory, for content that must be held whole
+
+# By the pattern that a file starts with.
+_PACKED: dict[bytes, tuple[str, Any]] = {
+    rb"\x1f\x8b": ("gzip", gzip.open),
+    rb"BZh[1-9](1AY|\x17rE)": ("bzip2", bz2.open),
+    rb"\xfd7zXZ\0": ("xz", lzma.open),
 }
+_BINARY = {  # the format's name, and its reader's module
+    rb"\x93NUMPY": ("npy", "binary"),
+    rb"PAR1\x15": ("parquet", "binary"),
+    rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("Stata", "binary"),
+    rb"MATLAB 5\.0 MAT-file": ("MATLAB", "binary"),
+    rb"PK\x03\x04": ("xlsx", "workbook"),
+}
+_FOREIGN = {
+    rb"\xd0\xcf\x11\xe0": "an old or password-protected Excel file",
+    rb"\x09[\x02\x04\x08][\x04-\x10]\0": "an old Excel file",
+    rb"\$FL[23]@|.{0,200}SPSS PORT FILE": "an SPSS file",
+    rb"RD[ABX][23]\n|[XB]\n\0*[\x02\x03]\0|A\n[23]\n\d{6}\n": "an R data file",
+    rb"MATLAB 7\.3 MAT-file": "a MATLAB 7.3 file",
+    rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB": "a SAS file",
+    rb"\x89HDF\r\n|CDF[\x01\x02\x05]": "an HDF5 or netCDF file",
+    rb"ARROW1\0": "a Feather file",
+    rb"SQLite format 3\0": "an SQLite database",
+    rb"%PDF-": "a PDF",
+    rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis": "an OpenDocument file",
+}
+_ARCHIVE = rb"(?s)7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\0 ]"
 
 
-def _npy(file: IO[bytes], options: ReadOptions, notes: list[str]) -> np.ndarray | pd.DataFrame:
-    """Map a file of plain numbers into memory, and read any other."""
-    formats = np.lib.format
-    first = formats.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (
-        formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-    )(file)
-    if len(shape) not in (1, 2):
-        raise ValueError(f"the array must have shape (n, p), not {shape}")
-    plain, cells = dtype.kind in "iuf", math.prod(shape)
-    if plain and cells and not isinstance(file, io.BytesIO):
-        array = np.asarray(np.memmap(file, dtype, "r", file.tell(), shape, "F" if fortran else "C"))
-    else:
-        options.budget.require(_CELL_BYTES * cells, "reading this file")
-        file.seek(0)
-        array = np.load(file, allow_pickle=False)
-    if plain:
-        options.budget.require(_CELL_BYTES * len(array), "reading this file")
-        return array if array.ndim == 2 else array[:, None]
-    frame = pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False))
-    return frame if array.dtype.names else frame.rename(columns=lambda j: f"V{j + 1}")
+def _hold(stream: IO[bytes], options: ReadOptions, what: str) -> IO[bytes]:
+    """Read a stream into memory, and stop as soon as it is too large."""
+    buffer = io.BytesIO()
+    while block := stream.read(2**20):
+        buffer.write(block)
+        if _BYTES_PER_BYTE * buffer.tell() > options.budget.limit:
+            options.budget.require(_BYTES_PER_BYTE * buffer.tell(), f"the start of {what} alone")
+    return buffer
 
 
-def _parquet(file: IO[bytes], options: ReadOptions, notes: list[str]) -> pd.DataFrame:
-    from pyarrow import parquet
-
-    source = parquet.ParquetFile(file)
-    cells = source.metadata.num_rows * source.metadata.num_columns
-    options.budget.require(_CELL_BYTES * cells, "reading this file")
-    frame = source.read(use_threads=False).to_pandas()
-    if not isinstance(frame.index, pd.RangeIndex):
-        frame.insert(0, "rownames", frame.index.map(str).to_numpy(), allow_duplicates=True)
-    return frame
-
-
-def _cell_text(value: Any, decimal: str | None) -> str:
-    if isinstance(value, float):
-        return repr(value).replace(".", decimal or ".")
-    return "" if value is None else str(value).strip()
-
-
-def _xlsx(file: IO[bytes], options: ReadOptions, notes: list[str]) -> Rows:
-    import openpyxl
-
-    with zipfile.ZipFile(file) as archive:
-        unpacked = sum(member.file_size for member in archive.infolist())
-    options.budget.require(_TEXT_FACTOR * unpacked, "reading this file")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-        sheets = {sheet.title: sheet for sheet in book.worksheets}
-        if options.sheet is not None and options.sheet not in sheets:
-            raise ValueError(f"there is no sheet {options.sheet!r}, only {listing(list(sheets))}")
-        visible = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
-        for name in visible if options.sheet is None else [options.sheet]:
-            sheets[name].reset_dimensions()  # some writers declare a wrong size
-            rows = [[_cell_text(v, options.decimal) for v in row] for row in sheets[name].values]
-            if any(is_number(cell) for cells in rows for cell in cells):
-                break
-    if len(sheets) > 1 and options.sheet is None:
-        notes.append(f"read the sheet {name!r}, of {listing(list(sheets))} (see --sheet)")
-    width = max(map(len, rows), default=0)
-    return {k + 1: cells + [""] * (width - len(cells)) for k, cells in enumerate(rows)}
-
-
-def _read(file: IO[bytes], options: ReadOptions) -> Table:
-    notes: list[str] = []
-    magic, size = file.read(8), file.seek(0, io.SEEK_END)
-    file.seek(0)
-    for prefix, advice in _UNREADABLE.items():
-        if magic.startswith(prefix):
-            raise ValueError(advice)
-    content: Any
-    delimiter = None
-    for prefix, reader in ((b"\x93NUMPY", _npy), (b"PAR1\x15", _parquet), (b"PK\x03\x04", _xlsx)):
-        if magic.startswith(prefix):
-            try:
-                content = reader(file, options, notes)
-                break
-            except Exception as error:  # each library has its own errors for a damaged file
-                raise ValueError(f"cannot read it as {reader.__name__[1:]}: {error}") from None
-    else:
-        options.budget.require(_TEXT_FACTOR * size, "reading this file")
-        content, delimiter = read_text(file.read(), options, notes)
-    if isinstance(content, np.ndarray):
-        return columns.from_array(content, options, notes)
-    if isinstance(content, pd.DataFrame):
-        return columns.from_frame(content, options, notes)
-    sheet = layout.find_table(content, options, delimiter, notes)
-    # Semicolons suggest a locale in which 1.234 means a thousand or so.
-    return columns.from_sheet(sheet, options, None if delimiter == ";" else ".", notes)
-
-
-def read_table(source: str, options: ReadOptions) -> Table:
-    """Read a file, or standard input if `source` is "-"."""
-
-    def from_stream(stream: IO[bytes]) -> Table:
-        buffer = io.BytesIO()
-        while block := stream.read(2**20):
-            buffer.write(block)
-            options.budget.require(5 * buffer.tell(), "reading this input")
-        buffer.seek(0)
-        return _read(buffer, options)
-
+@contextlib.contextmanager
+def _reading_as(name: str) -> Iterator[None]:
+    """Name the format in an error. Each library has its own errors for a damaged file."""
     try:
-        if source == "-":
-            return from_stream(sys.stdin.buffer)
-        with Path(source).open("rb") as file:
-            return _read(file, options) if Path(source).is_file() else from_stream(file)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        trace = error.__traceback__
+        while trace and trace.tb_next:
+            trace = trace.tb_next
+        ours = trace and trace.tb_frame.f_globals["__name__"].startswith("jspca.")
+        if ours and type(error) is ValueError:
+            raise
+        raise ValueError(f"cannot read it as {name}: {error}") from None
+
+
+def _unzipped(file: IO[bytes], options: ReadOptions, notes: list[str]) -> IO[bytes] | None:
+    """Return the table in a zip archive, or None if the archive is a workbook."""
+    with zipfile.ZipFile(file) as archive:
+        names = archive.namelist()
+        if "xl/workbook.bin" in names:
+            raise ValueError("this is a binary Excel file (xlsb); save the table as xlsx or CSV")
+        if "[Content_Types].xml" in names:
+            return None
+        paths = [PurePosixPath(name) for name in names if not name.endswith("/")]
+        files = [str(p) for p in paths if not p.name.startswith(".") and "__MACOSX" not in p.parts]
+        tables = [name for name in files if not re.search("(?i)readme|licen[cs]e|[.]names$", name)]
+        if len(tables) != 1:
+            raise ValueError(
+                f"the archive holds {listing(files) or 'nothing'}; unpack the one to read"
+            )
+        notes += [f"read {tables[0]!r} from the archive"] * (len(files) > 1)
+        size = archive.getinfo(tables[0]).file_size
+        options.budget.require(_BYTES_PER_BYTE * size, "the unpacked file")
+        return _hold(archive.open(tables[0]), options, "the unpacked file")
+
+
+def _read(file: IO[bytes], options: ReadOptions, notes: list[str], layers: int = 0) -> Draft:
+    file.seek(0)
+    start = file.read(512)
+    file.seek(0)
+
+    def match(patterns: dict[bytes, Any]) -> Any:
+        return next((patterns[key] for key in patterns if re.match(key, start, re.S)), None)
+
+    if layers > _LAYERS or re.match(_ARCHIVE, start):
+        raise ValueError("this kind of archive cannot be read; unpack it first")
+    if name := match(_FOREIGN):
+        raise ValueError(f"this is {name}; open it in its own program, and save the table as CSV")
+    inner = None
+    if packed := match(_PACKED):
+        with _reading_as(packed[0]):
+            inner = _hold(packed[1](file), options, "the unpacked file")
+    elif start.startswith(b"PK\x03\x04"):
+        with _reading_as("xlsx or zip"):
+            inner = _unzipped(file, options, notes)
+    if inner is not None:
+        return _read(inner, options, notes, layers + 1)
+    file.seek(0)
+    if binary := match(_BINARY):
+        module = importlib.import_module(f"jspca._tables.{binary[1]}")  # some are slow to load
+        with _reading_as(binary[0]):
+            return getattr(module, binary[0].lower())(file, options, notes)
+    from jspca._tables.delimited import read_text
+
+    return read_text(file, options, notes)
+
+
+def read_table(source: str, options: ReadOptions, notes: list[str] | None = None) -> Table:
+    """Read a file, or standard input if `source` is "-". `notes` is filled even on an error."""
+    notes = [] if notes is None else notes
+    try:
+        with contextlib.ExitStack() as stack:
+            file = (
+                sys.stdin.buffer if source == "-" else stack.enter_context(Path(source).open("rb"))
+            )
+            if source == "-" or not Path(source).is_file():
+                file = _hold(file, options, "this input")
+            return samples.finish(_read(file, options, notes), options, notes)
     except ValueError as error:
         raise ValueError(f"{'standard input' if source == '-' else source}: {error}") from None

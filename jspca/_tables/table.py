@@ -1,13 +1,15 @@
 """A table, and the options for reading one."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from jspca._arrays.matrices.array_source import Selection
 from jspca._arrays.memory import Budget
+
+Row = tuple[int, list[str]]  # a row's number in the file, and its cells
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,8 +24,22 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    skip_rows: frozenset[int] = frozenset()
+    skip_rows: Collection[int | range] = ()
     drop_incomplete: bool = False
+    missing: Sequence[str] = ()
+    transpose: bool = False
+
+    def keeps(self, rows: np.ndarray) -> np.ndarray:
+        """Mark the file rows that are not to be skipped."""
+        kept = ~np.isin(rows, [row for row in self.skip_rows if isinstance(row, int)])
+        for span in self.skip_rows:
+            if isinstance(span, range):
+                kept &= (rows < span.start) | (rows >= span.stop)
+        return kept
+
+    def require(self, size: float) -> None:
+        """Refuse a file that needs more bytes of memory than the limit."""
+        self.budget.require(size, "reading this file")
 
 
 @dataclasses.dataclass
@@ -43,6 +59,18 @@ def listing(items: Sequence[object], most: int = 12) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def spans(rows: Sequence[int]) -> list[str]:
+    """Write ascending row numbers as `--skip-rows` takes them."""
+    runs = np.split(np.asarray(rows, int), np.flatnonzero(np.diff(rows) > 1) + 1)
+    return [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs if len(run)]
+
+
+def quoted(cell: object) -> str:
+    """Show a cell in a message."""
+    text = str(cell)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
+
+
 def at(row: object, column: object) -> str:
     """Name a cell for a message."""
-    return f"row {row}, column {column!r}"
+    return f"row {row}, column {quoted(column)}"

@@ -1,19 +1,26 @@
-"""Split a text file into cells: its encoding, then its delimiter."""
+"""A text file as blocks of lines: its encoding, its limits and its delimiter."""
 
 import codecs
 import collections
 import csv
 import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from typing import IO, Any
+
+import numpy as np
 
 from jspca._tables.numbers import is_number
-from jspca._tables.table import ReadOptions
-
-Rows = dict[int, list[str]]  # cells, by their line in the file
+from jspca._tables.table import Row
 
 WHITESPACE = " "
-_SAMPLE = 200
+LONGEST_LINE, LONGEST_CELL = 2**25, 2**20  # in bytes, and in characters
+# How comments, and the metadata of many formats, begin.
+ANNOTATION = re.compile(r'"?(?:([#%])(?:\s|\1|$)|![A-Za-z]|//|@(?i:attribute)\s)').match
+HEAD = 2**15  # characters at a time, in the look for the table
+
+_LONGEST_HEAD = 2**24
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -21,106 +28,174 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_NOT_A_TABLE = "this is not a table: use CSV, TSV, plain text, xlsx, parquet or npy"
 
 
-def _detect_encoding(content: bytes, notes: list[str]) -> tuple[str, str]:
+def _detect_encoding(file: IO[bytes], notes: list[str]) -> tuple[str, str]:
     """Return the encoding and the error handler to decode with."""
+    head = file.read(4096)
     for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
+        if head.startswith(mark):
             return encoding, "strict"
-    head = content[:4096]
+    unpadded = re.sub(rb"(\0\0){2,}", b"", head)
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[offset::2].count(0) > len(head) / 4:
+        if unpadded[offset::2].count(0) > len(unpadded) / 4:
             return encoding, "strict"
-    try:
-        content.decode("utf-8")
-    except UnicodeDecodeError:
-        lenient = content.decode("utf-8", "replace")
-        damaged = lenient.count("\ufffd")
-        if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * damaged:
-            notes.append(f"the file is UTF-8 but for {damaged} damaged bytes, shown as \ufffd")
-            return "utf-8", "replace"
-        notes.append("the file is not UTF-8, so it was read as Windows-1252 (see --encoding)")
-        return "cp1252", "strict"
-    return "utf-8", "strict"
+    if re.search(rb"\0(?![\0\n\x1a]|\r\n|\r?$)", head):
+        raise ValueError(_NOT_A_TABLE)
+    file.seek(0)
+    damaged = others = 0
+    while block := file.read(2**18):
+        if not block.isascii():
+            block += file.readline(2**16)  # so that no character is cut in two
+            text = block.decode("utf-8", "replace")
+            damaged += text.count("\ufffd") - block.count("\ufffd".encode())
+            others += len(text) - len(text.encode("ascii", "ignore"))
+    if not damaged:
+        return "utf-8", "strict"
+    if others > 2 * damaged:
+        notes.append(f"the file is UTF-8 but for {damaged} damaged bytes, shown as \ufffd")
+        return "utf-8", "replace"
+    notes.append("the file is not UTF-8, so it was read as Windows-1252 (see --encoding)")
+    return "cp1252", "strict"
 
 
-def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
-    """Return a file's text, with one kind of line ending."""
-    encoding, errors = (encoding, "strict") if encoding else _detect_encoding(content, notes)
-    try:
-        text = content.decode(encoding, errors)
-    except LookupError:
-        raise ValueError(f"unknown encoding {encoding!r}") from None
-    except UnicodeError:
-        raise ValueError(f"the file is not {encoding} text; name its --encoding") from None
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError("this is not a table: use CSV, TSV, plain text, xlsx, parquet or npy")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+class Lines:
+    """A file's text, with one kind of line ending and no padding of NUL bytes."""
 
-
-def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    if delimiter == WHITESPACE:
-        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-    csv.field_size_limit(2**31 - 1)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    for cells in reader:
-        # An unclosed quote would otherwise swallow the following rows into one text cell.
-        swallowed = (
-            [part for cell in cells for part in cell.split("\n")[1:]]
-            if reader.line_num > line
-            else []
-        )
-        if any(
-            sum(map(is_number, part.split(delimiter))) >= max(len(cells) - 1, 1)
-            for part in swallowed
+    def __init__(self, file: IO[bytes], encoding: str | None, notes: list[str]) -> None:
+        self._encoding, errors = (encoding, "strict") if encoding else _detect_encoding(file, notes)
+        file.seek(0)
+        start = file.read(2**16)
+        file.seek(0)
+        self._source: IO[Any] = file
+        # Text that is known to be sound UTF-8 can go to the parser as it is.
+        is_ready = (encoding, self._encoding, errors) == (None, "utf-8", "strict")
+        if (
+            not is_ready
+            or start.startswith(codecs.BOM_UTF8)
+            or (b"\r" in start and b"\n" not in start)
         ):
-            raise csv.Error(f"row {line} has a quotation mark that is not closed")
-        yield line, [cell.strip() for cell in cells]
-        line = reader.line_num + 1
+            try:
+                self._source = io.TextIOWrapper(file, self._encoding, errors)
+            except LookupError:
+                raise ValueError(f"unknown encoding {encoding!r}") from None
+        self.count = 0  # of the lines handed out
+
+    def close(self) -> None:
+        """Close the file."""
+        self._source.close()
+
+    def encoded(self, size: int) -> bytes:
+        """Return at least so many characters, in whole lines of UTF-8, or nothing at the end."""
+        try:
+            start, rest = self._source.read(size), self._source.readline(LONGEST_LINE + 1)
+            if isinstance(start, str):
+                start, rest = start.encode(), rest.encode()
+        except UnicodeError:
+            message = f"the file is not {self._encoding} text; name its --encoding"
+            raise ValueError(message) from None
+        if len(start) - start.rfind(b"\n") + len(rest) > LONGEST_LINE + 1:
+            row = self.count + start.count(b"\n") + 1
+            raise ValueError(f"row {row} is longer than the limit of {LONGEST_LINE:,} bytes")
+        text = (start + rest).removeprefix(codecs.BOM_UTF8 * (self.count == 0))
+        if b"\r" in text:
+            text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if b"\0" in text or b"\x1a" in text:
+            text = b"\n".join(line.rstrip(b"\0\x1a") for line in text.split(b"\n"))
+            if b"\0" in text:
+                raise ValueError(_NOT_A_TABLE)
+        if (start or rest) and not text.endswith(b"\n"):
+            text += b"\n"
+        self.count += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+        return text
+
+    def block(self, size: int = 0) -> str:
+        """Return the same as text: by default, one line."""
+        return self.encoded(size).decode()
+
+    def head(self) -> str:
+        """Return the file's start, far enough to be past any metadata and well into the table."""
+        blocks, sizes = list[str](), list[int]()
+        while block := self.block(HEAD):
+            blocks.append(block)
+            sizes += [len(line) for line in _with_digits(block)]
+            enough = len(sizes) > 100 or (len(sizes) > 5 and sum(sizes) > 2**20)
+            if enough or (sum(map(len, blocks)) > _LONGEST_HEAD and self.count > 2):
+                break
+        return "".join(blocks)
 
 
-def _fit(sample: str, delimiter: str) -> tuple[int, float]:
-    """Return the usual number of cells under a delimiter, and the share that are numbers."""
+def _with_digits(text: str) -> list[str]:
+    return [line for line in text.split("\n") if not ANNOTATION(line) and re.search(r"\d", line)]
+
+
+def split(text: str, delimiter: str, quote: str, first: int, more: Iterable[str]) -> Iterator[Row]:
+    """Split whole lines into cells. A quoted cell may run on into `more` lines."""
+    own = text.split("\n")[:-1]
+    lines: Iterable[str] = itertools.chain((f"{line}\n" for line in own), more)
+    if delimiter == WHITESPACE:
+        lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True)
+    csv.field_size_limit(LONGEST_CELL)
+    while (done := reader.line_num) < len(own):
+        unclosed = f"row {first + done} has a quotation mark that is not closed"
+        try:
+            cells = next(reader)
+        except csv.Error:
+            long = f"row {first + done} has a cell beyond the limit of {LONGEST_CELL:,} characters"
+            raise ValueError(unclosed if reader.line_num > done + 1 else long) from None
+        # An unclosed quote would otherwise swallow the following rows into one text cell.
+        for cell in cells if reader.line_num > done + 1 else ():
+            for part in cell.split("\n")[1:]:
+                if sum(map(is_number, part.split(delimiter))) >= max(len(cells) - 1, 1):
+                    raise ValueError(unclosed)
+        yield first + done, [cell.strip() for cell in cells]
+
+
+def _tallies(sample: str, delimiter: str) -> collections.Counter[tuple[int, int]]:
+    """Count the rows that hold numbers, by their width and how many they hold."""
     try:
-        rows = [cells for _, cells in _split(sample, delimiter) if any(cells)]
-    except csv.Error:
-        return _fit(sample.replace('"', ""), delimiter)
-    widths = collections.Counter(len(cells) for cells in rows if any(map(is_number, cells)))
-    if not widths:
-        return 0, 0.0
-    width = widths.most_common(1)[0][0]
-    numbers = sum(is_number(cell) for cells in rows if len(cells) == width for cell in cells)
-    return width, numbers / (width * len(rows))
+        rows = [cells for _, cells in split(sample, delimiter, '"', 1, ())]
+    except ValueError:
+        rows = [line.split(delimiter) for line in sample.split("\n")]
+    counts = ((len(cells), sum(map(is_number, cells))) for cells in rows)
+    return collections.Counter(pair for pair in counts if pair[1])
 
 
-def _detect_delimiter(text: str, decimal: str | None) -> str:
-    lines = [line for line in text[: 2**22].split("\n", 5 * _SAMPLE)[: 5 * _SAMPLE] if line.strip()]
-    sample = "\n".join([line for line in lines if not line.startswith("#")][:_SAMPLE])
-    fits = {delimiter: _fit(sample, delimiter) for delimiter in ("\t", ";", "|", ",", WHITESPACE)}
-    if decimal == "," and fits[WHITESPACE][1] >= fits[","][1] / 2:
-        del fits[","]
+def _fit(tallies: collections.Counter[tuple[int, int]]) -> tuple[float, int]:
+    """Score the best width by how many rows have it, and how numeric they are. Return both."""
+    scores: dict[int, float] = collections.defaultdict(float)
+    for (width, numbers), rows in tallies.items():
+        scores[width] += rows * numbers / width * min(numbers, 3)
+    return max(((score, width) for width, score in scores.items()), default=(0, 0))
+
+
+def _is_aligned(sample: str) -> bool:
+    """Say whether tabs only line the columns up, together with spaces."""
+    rows = (line.rstrip() for line in sample.split("\n"))
+    trimmed = "".join(
+        f"{row}\n" for row in rows if "\t" in row or sum(map(is_number, row.split())) > 1
+    )
+    by_tabs, by_both = (max(_tallies(trimmed, d).values(), default=0) for d in ("\t", WHITESPACE))
+    joined = re.search(r"(?m)(?:\S  |\.\d+ ) *[-+]?\.?\d[\d.]*(?:\t|$)", trimmed)
+    return by_both > by_tabs or (by_both == by_tabs and bool(joined))
+
+
+def detect_delimiter(head: str, decimal: str | None) -> str:
+    """Choose the delimiter under which most rows are equally wide and hold numbers."""
+    lines = _with_digits(head) or head.split("\n")
+    few = int(max(1, min(100, 2**17 * len(lines) / (sum(map(len, lines)) + 1))))
+    sample = "".join(f"{line[: 2**20]}\n" for line in lines[:few] + lines[few:][-few:])
+    scores, widths = {}, {}
+    for mark in ("\t", ";", "|", ",", WHITESPACE):
+        scores[mark], widths[mark] = _fit(_tallies(sample, mark))
+    if decimal == "," and scores[WHITESPACE] >= scores[","] / 4:
+        del scores[","]
     # Tabs, semicolons and bars never occur inside a number, so an even split settles it.
-    best = max(share for _, share in fits.values())
-    for delimiter in "\t;|":
-        if fits[delimiter][0] > 1 and fits[delimiter][1] > best / 4:
-            return delimiter
-    if fits[WHITESPACE][0] > 1 and fits[WHITESPACE][1] > fits.get(",", (0, 0))[1]:
+    for mark in "\t;|":
+        if widths[mark] > 1 and scores[mark] > max(scores.values()) / 6:
+            return WHITESPACE if mark == "\t" and _is_aligned(sample) else mark
+    if widths[WHITESPACE] > 1 and scores[WHITESPACE] > scores.get(",", 0):
         return WHITESPACE
-    return "," if "," in fits else "\t"
-
-
-def read_text(content: bytes, options: ReadOptions, notes: list[str]) -> tuple[Rows, str]:
-    """Return a text file's cells and its delimiter."""
-    text, delimiter = decode(content, options.encoding, notes), options.delimiter
-    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to name the delimiter
-        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
-    delimiter = delimiter or _detect_delimiter(text, options.decimal)
-    cells = text.count("\n") + text.count(delimiter) / (3 if delimiter == WHITESPACE else 1)
-    options.budget.require(6 * len(text) + 250 * cells, "reading this file")
-    try:
-        return dict(_split(text, delimiter)), delimiter
-    except csv.Error as error:
-        raise ValueError(str(error)) from None
+    return "," if "," in scores else "\t"

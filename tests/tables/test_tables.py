@@ -1,15 +1,16 @@
 """Files as people save them."""
 
+import bz2
+import gzip
 import io
+import lzma
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-
-from jspca._arrays.memory import budget
-from jspca._tables.read import read_table
-from jspca._tables.table import ReadOptions
+import scipy.io
 
 NAMES = ["größe", "b", "c"]
 VALUES = [[1.5, -2.25, 3], [4.125, 5, -0.001], [7, 1234.5, 9.75], [0.5, 2, 1], [3, 3.5, 8]]
@@ -17,16 +18,6 @@ FRAME = pd.DataFrame(VALUES, columns=NAMES)
 CLEAN = FRAME.to_csv(index=False, lineterminator="\n")
 HEADER, BODY = CLEAN.split("\n", 1)
 R_NAMES = FRAME.set_axis(list("12345"))
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, limit=None, **options):
-        path = tmp_path / "table"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(str(path), ReadOptions(budget(limit), **options))
-
-    return read
 
 
 def _binary(write):
@@ -42,6 +33,15 @@ def _workbook(file):
     for row in (["A title"], [], NAMES, *VALUES):
         sheet.append([None, *row])
     book.save(file)
+
+
+def _zipped(**members):
+    def write(file):
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+
+    return _binary(write)
 
 
 FORMS = {
@@ -71,6 +71,22 @@ FORMS = {
     "blank rows": "\n" + CLEAN.replace("\n", "\n\n,,\n"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "text column": FRAME.assign(note=["a, b", "c\nd", "", "7", "e"]).to_csv(index=False),
+    "units": f"{HEADER}\ncm,kg,s\n{BODY}",
+    "sparse units": f"{HEADER}\n,kg,\n{BODY}",
+    "group labels above": f"Lab,,Field\n{CLEAN}",
+    "a rule under the names": f"{HEADER}\n---,---,---\n{BODY}",
+    "settings above": "".join(f"Setting {k}: {k}\n" for k in range(40)) + CLEAN,
+    "padded settings above": "".join(f"Setting,{k},\n" for k in range(40)) + CLEAN,
+    "a site's table above": f"lat,lon,height\n40.1,-105,1600\n\n{CLEAN}",
+    "a footer with numbers": CLEAN + "\nSource: a survey, 2020\n1 Provisional\n",
+    "a wider, longer second table": CLEAN + "\na,b,c,d\n" + "1,2,3,4\n" * 30,
+    "the same table twice": CLEAN * 2,
+    "NUL padding": CLEAN + "\0" * 4000,
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode("utf-16")),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": _zipped(**{"README": "About", "__MACOSX/._a": "x", "d/a.csv": CLEAN}),
+    "Stata": _binary(lambda file: FRAME.to_stata(file, write_index=False, version=118)),
     "xlsx": _binary(FRAME.to_excel),
     "xlsx, second sheet": _binary(_workbook),
     "parquet": _binary(R_NAMES.assign(flag=True).to_parquet),
@@ -82,6 +98,8 @@ NAMELESS = {
     "no header, row numbers": FRAME.to_csv(header=False),
     "pandas' default names": pd.DataFrame(VALUES).to_csv(index=False),
     "pandas' default names and index": pd.DataFrame(VALUES).to_csv(),
+    "MATLAB": _binary(lambda file: scipy.io.savemat(file, {"n": 5, "x": VALUES})),
+    "settings above two words": "Scans: 32\nPoints: 5\n" + BODY.replace(",", " "),
     "npy": _binary(lambda file: np.save(file, np.array(VALUES, ">f8"))),
 }
 
@@ -100,6 +118,11 @@ def test_every_form_reads_as_the_clean_one(read, form):
         ("pandas index", "row names"),
         ("title", "title or comment: 1"),
         ("Windows", "Windows-1252"),
+        ("units", "more header rows were skipped: 2 ('cm kg s')"),
+        ("settings above", "title or comment: 1-40"),
+        ("a footer with numbers", "rows from 8 on were skipped as a footer"),
+        ("the same table twice", "a second table starts at row 7"),
+        ("MATLAB", "the matrix 'x'"),
         ("no header", "no header"),
         ("pandas' default names", "row 1 was taken as column names"),
         ("xlsx, second sheet", "sheet 'data'"),
@@ -115,9 +138,12 @@ def test_nothing_goes_silently(read, form, words):
         (CLEAN.replace("9.75", "oops"), "row 4, column 'c' holds 'oops'"),
         (CLEAN.replace("1.5,", "oops,"), "row 2, column 'größe' holds 'oops'"),
         (BODY.replace("1.5,", "oops,"), "row 1, column 'V1' holds 'oops'"),
-        (f"{HEADER}\nx,y,z\n{BODY}", "row 2, column 'größe' holds 'x'"),
+        (CLEAN.replace("0.5,2.0,1.0", "x,y,z"), "row 5, column 'größe' holds 'x'"),
+        (CLEAN.replace("4.125,5.0,-0.001", "x,y,z"), "row 3, column 'größe' holds 'x'"),
+        (CLEAN + "ERR,ERR,ERR\n", "row 7, column 'größe' holds 'ERR'"),
+        (CLEAN + "1.5,2", "row 7, column 'c' has a missing value"),
+        ("x\n1\n2\noops\noops\n3\n4\n5\n", "row 4, column 'x' holds 'oops'"),
         (f"{HEADER}\nNA,NA,NA\n{BODY}", "row 2, column 'größe' has a missing value"),
-        (f"{HEADER}\nx,,\n{BODY}", "row 2, column 'größe' holds 'x'"),
         (CLEAN.replace("9.75", ""), "row 4, column 'c' has a missing value"),
         (CLEAN.replace("9.75", "Inf"), "row 4, column 'c'"),
         (CLEAN.replace("9.75", "1e999"), "row 4, column 'c' is infinite"),
@@ -130,6 +156,15 @@ def test_nothing_goes_silently(read, form, words):
         (CLEAN + "1,2,3,4\n", "row 7 has 4 cells"),
         ("id,a,b\nx,1,2\ny,3,4\nTotal,4,6\n", "row 4 looks like a total"),
         ('a,b,c\n1,2,"x\n3,4,y\n5,6,z\n', "row 2 has a quotation mark"),
+        (CLEAN.replace("9.75", "x" * (2**20 + 1)), "row 4 has a cell beyond the limit"),
+        (gzip.compress(CLEAN.encode())[:-9], "cannot read it as gzip"),
+        (_zipped(a=CLEAN, b=CLEAN), "holds a, b; unpack"),
+        (b"$FL2@(#) IBM SPSS STATISTICS\0\0\x02", "an SPSS file.*as CSV"),
+        (gzip.compress(b"X\n\0\0\0\x03\0\x04\x03\x01"), "an R data file.*as CSV"),
+        (lzma.compress(b"RDX3\nX\n\0\0\0\x03"), "an R data file"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\0", "Excel file.*as CSV"),
+        (b"MATLAB 7.3 MAT-file, Platform\0", "a MATLAB 7.3 file"),
+        (NAMELESS["MATLAB"][:-20], "cannot read it as MATLAB"),
         ("", "empty"),
         (HEADER, "no numbers"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
@@ -172,3 +207,28 @@ def test_incomplete_rows_are_counted(read):
 def test_the_memory_limit(read, form):
     with pytest.raises(ValueError, match="the limit is 1e-07 GB"):
         read(FORMS[form], limit=1e-7)
+
+
+def test_formulas_without_values_are_named(read):
+    def write(file):
+        book = openpyxl.Workbook()
+        for row in [[*NAMES, "sum"], *([*row, "=A2+B2"] for row in VALUES)]:
+            book.active.append(row)
+        book.save(file)
+
+    notes = " ".join(read(_binary(write)).notes)
+    assert "no stored value" in notes and "D2, D3" in notes
+
+
+@pytest.mark.parametrize(
+    "pack", [gzip.compress, bz2.compress, lzma.compress, lambda x: _zipped(a=x)]
+)
+def test_an_archive_stops_at_the_memory_limit(read, pack):
+    with pytest.raises(ValueError, match=r"unpacked file.* the limit is 0\.01 GB"):
+        read(pack(b"1,2\n" * 10**6), limit=0.01)
+
+
+def test_a_line_has_a_limit(read, monkeypatch):
+    monkeypatch.setattr("jspca._tables.text.LONGEST_LINE", 10**5)
+    with pytest.raises(ValueError, match="row 7 is longer than the limit of 100,000"):
+        read(CLEAN + "1," * 10**5)

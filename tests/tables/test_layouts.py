@@ -1,0 +1,96 @@
+"""Random tables in random layouts read back, whether a block is parsed at once or row by row."""
+
+import csv
+import gzip
+import io
+
+import numpy as np
+import pytest
+
+from jspca._tables import delimited, text
+
+
+def _write(rng):
+    """Return a file, its values with NaN for gaps, their names, and its labels."""
+
+    def maybe(chance=0.3):
+        return rng.random() < chance
+
+    n, p = rng.choice([8, 40, 400]), rng.integers(2, 7)
+    values = (rng.normal(size=(n, p)) * 10.0 ** rng.integers(-1, 4, p)).round(2) + 0.125
+    values = values.round(4)
+    delimiter = rng.choice(list(",;\t| "))
+    mark = "," if delimiter in ";\t" and maybe() else "."
+    rows = [[f"{value:.4f}".replace(".", mark) for value in row] for row in values]
+    for _ in range(2 * maybe()):
+        i, j = rng.integers(1, n), rng.integers(p)
+        values[i, j], rows[i][j] = np.nan, rng.choice(["NA", ":", "***", "nan", "?"])
+    names = [f"x{chr(97 + j)}" for j in range(p)]
+    header, labels = [names] + [["unit"] * p] * maybe(), None
+    if maybe(0.6):
+        labels = [
+            rng.choice(["oak", "élan", "a, b", 'say "x"', "two\nlines"], p=[0.9, 0.07] + [0.01] * 3)
+            for _ in rows
+        ]
+        rows = [[label, *row] for label, row in zip(labels, rows, strict=True)]
+        header = [["tree", *row] for row in header]
+    for _ in range(3 * maybe()):
+        rows.insert(rng.integers(1, len(rows)), [])
+    above = [["Survey"], ["Year:", "2024"], []][: rng.integers(4)]
+    if len(header[0]) == 2:
+        above = above[:1]  # in a table of two columns, a setting looks like a row
+    below = [[], ["Yearly"], header[0], *rows[:1]] if maybe() else [[], ["The end"]] * maybe()
+    buffer = io.StringIO()
+    quoting = csv.QUOTE_ALL if maybe(0.15) else csv.QUOTE_MINIMAL
+    ending = rng.choice(["\n", "\r\n"])
+    writer = csv.writer(buffer, delimiter=delimiter, quoting=quoting, lineterminator=ending)
+    writer.writerows([*above, *header, *rows, *below])
+    content = buffer.getvalue().encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+    return gzip.compress(content) if maybe(0.2) else content, values, names, labels
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_random_layouts(read, monkeypatch, seed):
+    monkeypatch.setattr(text, "HEAD", 200)
+    monkeypatch.setattr(delimited, "BLOCK", 300)
+    for number in range(20):
+        content, values, names, labels = _write(np.random.default_rng([seed, number]))
+        table, complete = read(content, drop_incomplete=True), np.isfinite(values).all(axis=1)
+        assert table.columns == names, content[:300]
+        np.testing.assert_array_equal(table.values.read(), values[complete])
+        np.testing.assert_array_equal(table.row_numbers, np.flatnonzero(complete) + 1)
+        assert not any("warning" in note for note in table.notes)
+        if labels:
+            assert table.labels(np.arange(len(values)))["tree"].tolist() == labels
+
+
+LONG = ["id,a,b"] + [f"{7 * k:07d},{k % 97}.5,{k % 89}" for k in range(60_000)]
+
+
+def test_a_long_clean_file_is_left_to_the_library(read, monkeypatch):
+    real, rows = text.split, []
+    monkeypatch.setattr(text, "split", lambda *given: (rows.append(r) or r for r in real(*given)))
+    table = read("\n".join(LONG), exclude=["id"])
+    assert table.values.read()[-1].tolist() == [59_999 % 97 + 0.5, 59_999 % 89] and len(rows) < 6000
+    assert table.labels(np.array([59_999]))["id"].tolist() == ["0419993"]
+
+
+@pytest.mark.parametrize(
+    ("row", "words"),
+    [
+        ("1,oops,2", "row 50001, column 'a' holds 'oops'"),
+        ("1,,2", "row 50001, column 'a' has a missing value"),
+        ("1,2,3,4", "row 50001 has 4 cells"),
+        ("1,inf,3", "row 50001, column 'a' is infinite"),
+        ('1,"2,5",3', "row 50001, column 'a' holds '2,5', but other"),
+        ('"1,2,3', "row 50001 has a quotation mark"),
+    ],
+)
+def test_a_late_fault_is_named(read, row, words):
+    with pytest.raises(ValueError, match=words):
+        read("\n".join([*LONG[:50_000], row, *LONG[50_000:]]))
+
+
+def test_a_late_total_is_refused(read):
+    with pytest.raises(ValueError, match="row 60002 looks like a total"):
+        read("\n".join([*LONG, "Total,1,2"]), exclude=["id"])
