@@ -57,7 +57,8 @@ def map_in_chunks(
     one_cpu = not traced and device.platform == "cpu" and len(data.devices()) == 1
     cores = cpu_count() if one_cpu else 1
     if size is None:
-        most = chunk_size(device, *data.shape[-2:], data.dtype.itemsize, shared)
+        n, p = data.shape[-2:]
+        most = chunk_size(device, n, p, data.dtype.itemsize, shared)
         threads = min(cores, -(-count // most))
         size = -(-count // len(chunk_starts(count, min(most, count), threads)))  # equal chunks
     size = min(as_count(size, "chunk_size"), count)

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,15 +41,20 @@ def summary(table: pd.DataFrame, x: str, y: str | Sequence[str], ax: Axes | None
             f"{a} = {v}" for a, v in zip(others, values, strict=True)
         ]
         shade, marker = _COLOURS[colour % len(_COLOURS)], _MARKERS[colour % len(_MARKERS)]
-        style = {"color": shade, "marker": marker, "markersize": 4, "label": ", ".join(words)}
+        style: dict[str, Any] = {
+            "color": shade,
+            "marker": marker,
+            "markersize": 4,
+            "label": ", ".join(words),
+        }
         if continuous:
             ax.plot(rows[x], rows[name], linestyle=_LINES[dash % len(_LINES)], **style)
             low, high = rows[name] - error, rows[name] + error
             ax.fill_between(rows[x], low, high, color=shade, alpha=0.18, linewidth=0)
         else:
-            filled = {"markerfacecolor": "white"} if dash % 2 else {}
+            style["markerfacecolor"] = "white" if dash % 2 else shade
             places = [str(value) for value in rows[x]]
-            ax.errorbar(places, rows[name], error, linestyle="", capsize=3, **style, **filled)
+            ax.errorbar(places, rows[name], error, linestyle="", capsize=3, **style)
     ax.set(xlabel=x, ylabel=names[0] if len(names) == 1 else "")
     if len(names) * len(curves) > 1:
         ax.legend()

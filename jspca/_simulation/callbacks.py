@@ -22,6 +22,10 @@ def _from_bytes(raw: Array, like: np.ndarray) -> Array:
     return lax.bitcast_convert_type(raw.reshape(*like.shape, like.itemsize), like.dtype)
 
 
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list)  # a list of numbers is a vector, and not several results
+
+
 def _stand_in(array: Array) -> np.ndarray:
     """Make up an argument that most functions accept: normal data, or a one."""
     if jnp.issubdtype(array.dtype, jnp.floating) and array.ndim:
@@ -66,7 +70,7 @@ def on_host(function: Callable[..., Any], like: Any = None) -> Callable[..., Any
             positional, named = jax.tree.unflatten(structure, filled)
             return function(*positional, **named)
 
-        found, result = jax.tree.flatten(call(examples) if like is None else like)
+        found, result = jax.tree.flatten(call(examples) if like is None else like, _is_list)
         outputs = [np.zeros(np.shape(leaf), jnp.asarray(np.asarray(leaf)).dtype) for leaf in found]
 
         def callback(raws: dict[int, Any]) -> list[np.ndarray]:
@@ -75,7 +79,8 @@ def on_host(function: Callable[..., Any], like: Any = None) -> Callable[..., Any
                 for k, example in examples.items()
             }
             returned = []
-            for leaf, output in zip(result.flatten_up_to(call(given)), outputs, strict=True):
+            values = jax.tree.leaves(call(given), is_leaf=_is_list)
+            for leaf, output in zip(values, outputs, strict=True):
                 if np.shape(leaf) != output.shape:
                     raise ValueError(f"a result has shape {np.shape(leaf)}, and had {output.shape}")
                 cast = np.asarray(leaf).astype(output.dtype, casting="same_kind")
@@ -85,6 +90,6 @@ def on_host(function: Callable[..., Any], like: Any = None) -> Callable[..., Any
         sizes = [jax.ShapeDtypeStruct((output.nbytes,), np.uint8) for output in outputs]
         raws = jax.tree.map(_to_bytes, arrays)
         raws = jax.pure_callback(callback, sizes, raws, vmap_method="sequential")
-        return result.unflatten(map(_from_bytes, raws, outputs))
+        return jax.tree.unflatten(result, map(_from_bytes, raws, outputs))
 
     return wrapped

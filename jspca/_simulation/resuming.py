@@ -76,7 +76,9 @@ def _differing(stored: Results, fresh: Results, design: Design, strict: bool) ->
     return None
 
 
-def _compare(workers: Workers, store: Store, ranges: list[Block], strict: bool) -> None:
+def _compare(
+    workers: Workers, store: Store, ranges: list[Block], strict: bool, progress: bool | None
+) -> None:
     def compare(block: Block, fresh: Results) -> None:
         stored = store.gather(block.group, block.stop, block.start)[1]
         if (position := _differing(stored, fresh, workers.programs.design, strict)) is not None:
@@ -87,10 +89,12 @@ def _compare(workers: Workers, store: Store, ranges: list[Block], strict: bool) 
                 "Use another folder"
             )
 
-    workers.run(ranges, compare, None)
+    workers.run(ranges, compare, progress)
 
 
-def verify(workers: Workers, store: Store, before: dict[str, Any]) -> dict[str, Any]:
+def verify(
+    workers: Workers, store: Store, before: dict[str, Any], progress: bool | None
+) -> dict[str, Any]:
     """Check the stored blocks against a manifest's `checks`, and return the new ones."""
     environment = _environment(workers.devices[0])
     programs = {str(group): _program(workers, group) for group in store.groups}
@@ -107,6 +111,6 @@ def verify(workers: Workers, store: Store, before: dict[str, Any]) -> dict[str, 
             spots.append(first._replace(stop=min(first.stop, first.start + count)))
             edited += ranges if old not in (None, new) else []
     with workers.briefly(spots):
-        _compare(workers, store, spots, uniform)
-    _compare(workers, store, edited, uniform)
+        _compare(workers, store, spots, uniform, False)
+    _compare(workers, store, edited, uniform, progress)
     return {"environment": environment, "uniform": uniform, "programs": programs}

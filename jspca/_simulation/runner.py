@@ -48,10 +48,15 @@ def _open(design: Design, replicates: int, folder: Path) -> tuple[Store, Manifes
 
 
 def _record(
-    workers: Workers, store: Store, folder: Path, replicates: int, previous: Manifest | None
+    workers: Workers,
+    store: Store,
+    folder: Path,
+    replicates: int,
+    previous: Manifest | None,
+    progress: bool | None,
 ) -> None:
     """Check what the folder holds, and describe in its manifest what is about to be added."""
-    checks = resuming.verify(workers, store, previous.checks if previous else {})
+    checks = resuming.verify(workers, store, previous.checks if previous else {}, progress)
     versions, current = previous.versions if previous else [], library_versions()
     versions = versions + [current] * (current not in versions)
     manifest = Manifest(
@@ -109,7 +114,7 @@ def run(
             store, previous = _open(design, replicates, folder)
             # A finished study of the paper's needs no drawing, so it opens under any random stream.
             if store.shortfall(replicates) or not design.is_the_papers:
-                _record(workers := hire(store), store, folder, replicates, previous)
+                _record(workers := hire(store), store, folder, replicates, previous, progress)
         blocks = team.share(sorted(store.blocks))[0]
         if folder is not None and team.index > 0:
             store = _follow(design, folder, blocks)

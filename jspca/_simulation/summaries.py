@@ -193,8 +193,10 @@ def summarise(
         if name not in values.columns:
             raise ValueError(f"truth names {name!r}; the outputs are {', '.join(map(str, values))}")
     rows = list(pd.Series(cells).groupby(cells).indices.values())
-    table = results.iloc[[own[0] for own in rows]][axes].reset_index(drop=True).infer_objects()
-    table.attrs, taken = {}, {*axes, *values.columns} - {"replicates", "failures"} | {*axes}
+    table = results.iloc[[own[0] for own in rows]][axes].reset_index(drop=True)
+    for name in table.columns[table.dtypes == np.dtype(object)]:  # None becomes NaN
+        table[name] = pd.Series([np.nan if value is None else value for value in table[name]])
+    table.attrs, taken = {}, set(axes) | (set(values.columns) - {"replicates", "failures"})
     columns: dict[Any, Any] = {}
 
     def claim(*names: str) -> str:

@@ -129,3 +129,10 @@ def test_the_cache_keeps_programs_for_the_next_process(tmp_path):
     )
     out = finish(start_python("-c", script, env={"JSPCA_CACHE_DIR": str(tmp_path)}))
     assert out.strip() == str(tmp_path) and any(tmp_path.glob("*_compiled*"))
+
+
+def test_a_callers_long_vmap_runs_in_chunks_with_the_same_results():
+    xs = np.array([spiked(seed) for seed in range(101)])
+    batched = jax.jit(jax.vmap(jspca.solve))
+    assert "tensor<34x60x3xf64>" in batched.lower(xs).as_text()
+    assert max(map(plain_residual, batched(xs).v, xs)) < 1e-9

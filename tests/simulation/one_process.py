@@ -5,6 +5,7 @@ Usage: python one_process.py FAULT [FLAGS]
 
 import dataclasses
 import errno
+import itertools
 import signal
 import sys
 import time
@@ -15,7 +16,7 @@ from jspca._cli.main import main
 from jspca._simulation import plan, processes, runner, store
 from jspca._studies.catalogue import STUDIES
 
-fault, save, run = sys.argv[1], store.Store.save, runner.run
+fault, save, run, saves = sys.argv[1], store.Store.save, runner.run, itertools.count()
 
 
 def statistic(options, x):
@@ -25,8 +26,8 @@ def statistic(options, x):
 def faulty_save(self, block, results):
     if fault == "full":
         raise OSError(errno.ENOSPC, "No space left on device", "the folder")
-    if fault == "endless" and self.blocks:
-        time.sleep(600)
+    if next(saves):
+        time.sleep({"endless": 600, "slow": 2}.get(fault, 0))
     save(self, block, results)
 
 

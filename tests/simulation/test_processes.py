@@ -24,10 +24,12 @@ def _coordinator():
 
 
 @contextlib.contextmanager
-def _started(folders, *faults):
+def _started(folders, *faults, env=None):
     team = ["--coordinator", _coordinator(), "--num-processes", 2, "--process-id"]
     started = [
-        start_python(SCRIPT, fault, "--out", folder, *([*team, k] if len(faults) > 1 else []))
+        start_python(
+            SCRIPT, fault, "--out", folder, *([*team, k] if len(faults) > 1 else []), env=env
+        )
         for k, (fault, folder) in enumerate(zip(faults, folders, strict=False))
     ]
     try:
@@ -38,9 +40,9 @@ def _started(folders, *faults):
             process.communicate()
 
 
-def _wait_for_a_block(folder):
+def _wait_for_a_block(folder, saved=0):
     deadline = time.time() + 120
-    while not any(folder.glob("blocks/*.npz")) and time.time() < deadline:
+    while len(list(folder.glob("blocks/*.npz"))) <= saved and time.time() < deadline:
         time.sleep(0.05)
 
 
@@ -69,6 +71,19 @@ def test_sigterm_ends_one_process_and_two_uneven_ones_resume(tmp_path):
     with _started([tmp_path] * 2, "none", "late") as pair:
         assert "2 summary rows" in "".join(finish(process) for process in pair)
     assert saved and saved < set(tmp_path.glob("blocks/*.npz"))
+    _assert_complete(tmp_path)
+
+
+def test_an_interrupted_and_then_a_killed_run_resumes_on_two_devices(tmp_path):
+    for fault, sent, expected in (("slow", signal.SIGINT, 130), ("endless", signal.SIGKILL, -9)):
+        saved = len(list(tmp_path.glob("blocks/*.npz")))
+        with _started([tmp_path], fault) as (process,):
+            _wait_for_a_block(tmp_path, saved)
+            process.send_signal(sent)
+            assert _ending(process, 30)[0] == expected
+    assert len(list(tmp_path.glob("blocks/*.npz"))) > saved > 0
+    with _started([tmp_path], "none", env={"JAX_NUM_CPU_DEVICES": "2"}) as (process,):
+        finish(process)
     _assert_complete(tmp_path)
 
 

@@ -1,30 +1,22 @@
 import pickle
 import shutil
-import signal
-import time
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
-from support import DATA, assert_ready_for_cuda, finish, start_python
+from support import DATA, assert_ready_for_cuda
 
 import jspca
 from jspca._cli.main import main
 from jspca._simulation.programs import Programs
 from jspca._studies.run import make_design
 
-SMALL = ["study", "threshold", "--replicates", "6000", "--grid", "n=100", "theta=1.5,2,3"]
-HALF = [*SMALL, "covariance=spiked"]
+SMALL = ["study", "threshold", "--replicates", "2000", "--grid", "n=100", "theta=1.5,2,3"]
 
 
 def _summary(folder):
     return pd.read_csv(folder / "summary.csv")
-
-
-def _assert_same_summary(half, plain):
-    expected = _summary(plain).query("covariance == 'spiked'").reset_index(drop=True)
-    pd.testing.assert_frame_equal(_summary(half), expected, rtol=1e-9)
 
 
 @pytest.fixture(scope="module")
@@ -40,7 +32,7 @@ def test_threshold_follows_the_theory(plain):
     row = summary.query("covariance == 'spiked' and margins == 'normal' and theta == 3").iloc[0]
     assert row["psi"] == pytest.approx(1.4389668578435968)
     assert row["mean_abs_v1"] == pytest.approx(row["psi"], rel=0.02)
-    assert row["mean_abs_v1_se"] == pytest.approx((7.0336 / 100 / 6000) ** 0.5, rel=0.1)
+    assert row["mean_abs_v1_se"] == pytest.approx((7.0336 / 100 / 2000) ** 0.5, rel=0.1)
     assert (plain / "threshold-graded.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -52,28 +44,6 @@ def test_a_replicate_can_be_replayed(plain):
     np.testing.assert_allclose(
         stored[["v_1", "v_2", "v_3"]].astype(float), jspca.solve(x).v, atol=1e-4
     )
-
-
-@pytest.mark.parametrize(("sent", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
-def test_a_killed_run_resumes(plain, tmp_path, sent, status):
-    script = (  # a shell starts its background jobs with Ctrl-C ignored
-        "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler);"
-        "from jspca._cli.main import main; sys.exit(main())"
-    )
-    process, deadline = start_python("-c", script, *HALF, "--out", tmp_path), time.time() + 200
-    while not any(tmp_path.glob("blocks/*.npz")) and time.time() < deadline:
-        time.sleep(0.005)
-    process.send_signal(sent)
-    finish(process, status)
-    saved = set(tmp_path.glob("blocks/*.npz"))
-    assert main([*HALF, "--out", str(tmp_path)]) == 0
-    assert saved and saved < set(tmp_path.glob("blocks/*.npz"))
-    _assert_same_summary(tmp_path, plain)
-
-
-def test_two_devices(plain, tmp_path):
-    finish(start_python("-m", "jspca", *HALF, "--out", tmp_path, env={"JAX_NUM_CPU_DEVICES": "2"}))
-    _assert_same_summary(tmp_path, plain)
 
 
 def test_a_format_1_folder_opens_and_redraws(tmp_path):

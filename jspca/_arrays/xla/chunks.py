@@ -64,10 +64,11 @@ def cached_under_vmap(function: Callable[..., T]) -> Callable[..., T]:
         leaves, structure = jax.tree.flatten(arguments)
         flags, data = jax.tree.leaves(batched), leaves[0]
         axes = [0 if flag else None for flag in flags]
-        batch = jax.vmap(lambda *arrays: function(*structure.unflatten(arrays)), axes)
+        batch = jax.vmap(lambda *arrays: function(*jax.tree.unflatten(structure, arrays)), axes)
         size = count
         if flags[0] and jax.default_backend() == "cpu" and jax.typeof(data).sharding.mesh.size <= 1:
-            most = chunk_size(jax.local_devices()[0], *data.shape[-2:], data.dtype.itemsize)
+            n, p = data.shape[-2:]
+            most = chunk_size(jax.local_devices()[0], n, p, data.dtype.itemsize)
             size = -(-count // -(-count // most)) if count else 0
 
         def chunk(start: Array) -> T:

@@ -80,7 +80,7 @@ def iterate(
     that are never written stay NaN.
     """
     leaves, structure = jax.tree.flatten(varying_like(state, state))
-    state = structure.unflatten(_batched_alike(leaves))
+    state = jax.tree.unflatten(structure, _batched_alike(leaves))
     if watch is None or capacity is None:
         return lax.while_loop(running, step, state), None
 
