@@ -60,7 +60,7 @@ def contours(
     others = {2: "", 3: "$v_3 = 0$"}.get(p := x.shape[1], rf"$v_3 = \dots = v_{{{p}}} = 0$")
     across = f"$v_1$, in the slice {others}" if others else "$v_1$"
     ax.set(xlabel=across, ylabel="$v_2$", aspect="equal")
-    ax.legend(loc="upper right")
+    ax.legend(loc="upper right", framealpha=1)
     return ax
 
 

@@ -120,7 +120,7 @@ class Lines:
         while block := self.block(HEAD):
             blocks.append(block)
             sizes += [len(line) for line in _with_digits(block)]
-            enough = len(sizes) > 100 or (len(sizes) > 5 and sum(sizes) > 2**20)
+            enough = len(sizes) > 100 or (len(sizes) > 5 and sum(sizes) > 2**18)
             if enough or (sum(map(len, blocks)) > _LONGEST_HEAD and self.count > 2):
                 break
         return "".join(blocks)
