@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jspca._arrays.xla.chunks import chunk_size
+from jspca._arrays.xla.chunks import chunk_size, even
 
 _BLOCK_CHUNKS = 32  # chunks of draws held at a time
 _BLOCK_BYTES = 2**25
@@ -31,11 +31,6 @@ class Shape(NamedTuple):
         if self.size > 1:
             return Shape(self.chunks, -(-self.size // 2), 1)
         return Shape(-(-self.chunks // 2), 1, 1) if self.chunks > 1 else None
-
-
-def even(count: int, most: int) -> int:
-    """Return the size of the fewest equal parts of a count that are no larger than `most`."""
-    return -(-count // -(-count // max(most, 1)))
 
 
 def bytes_of(sample: Any) -> int:

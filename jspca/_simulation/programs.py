@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jspca._arrays.machine import cpu_count
+from jspca._arrays.xla.chunks import even
 from jspca._simulation.design import Design, Results
 from jspca._simulation.grid import Cell, Value, identity
-from jspca._simulation.plan import Shape, even
+from jspca._simulation.plan import Shape
 
 Fixed = tuple[tuple[str, Value], ...]
 Numbers = dict[str, np.ndarray]

@@ -126,11 +126,10 @@ class Store:
 
     def shortfall(self, replicates: int) -> str:
         """Say what is missing, if anything is."""
-        lacking = [
-            sum(stop - start for start, stop in self.gaps(group, replicates))
-            for group, cells in self.groups.items()
-            for _ in cells
-        ]
+        lacking = []
+        for group, cells in self.groups.items():
+            missing = sum(stop - start for start, stop in self.gaps(group, replicates))
+            lacking += [missing] * len(cells)
         if not any(lacking):
             return ""
         return (

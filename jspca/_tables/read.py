@@ -55,8 +55,7 @@ def _hold(stream: IO[bytes], options: ReadOptions, what: str) -> IO[bytes]:
     buffer = io.BytesIO()
     while block := stream.read(2**20):
         buffer.write(block)
-        if _BYTES_PER_BYTE * buffer.tell() > options.budget.limit:
-            options.budget.require(_BYTES_PER_BYTE * buffer.tell(), f"the start of {what} alone")
+        options.budget.require(_BYTES_PER_BYTE * buffer.tell(), f"the start of {what} alone")
     return buffer
 
 

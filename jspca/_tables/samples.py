@@ -98,7 +98,7 @@ def _complete(
         i = int(np.argmax(marks))
         return marks, place(i, int(np.argmax(test(values.read(slice(i, i + 1))))))
 
-    if not first(lambda block: ~np.isfinite(block))[0].any() and not len(codes):
+    if not len(codes) and not first(lambda block: ~np.isfinite(block))[0].any():
         return np.ones(n, bool)
     infinite, where = first(np.isinf)
     if infinite.any():

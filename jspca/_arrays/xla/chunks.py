@@ -34,6 +34,11 @@ def chunk_size(device: Any, n: int, p: int, itemsize: int, shared: bool = False)
     return max(1, cached, min(_SHARED_FITS, _SHARED_BYTES // footprint) if shared else 1)
 
 
+def even(count: int, most: int) -> int:
+    """Return the size of the fewest equal parts of a count that are no larger than `most`."""
+    return -(-count // -(-count // max(most, 1)))
+
+
 def chunk_starts(count: int, size: int, multiple: int = 1) -> np.ndarray:
     """Cover `count` replicates. The last chunks overlap, so that one shape is compiled."""
     chunks = -(-count // (size * multiple)) * multiple
@@ -69,7 +74,7 @@ def cached_under_vmap(function: Callable[..., T]) -> Callable[..., T]:
         if flags[0] and jax.default_backend() == "cpu" and jax.typeof(data).sharding.mesh.size <= 1:
             n, p = data.shape[-2:]
             most = chunk_size(jax.local_devices()[0], n, p, data.dtype.itemsize)
-            size = -(-count // -(-count // most)) if count else 0
+            size = even(count, most) if count else 0
 
         def chunk(start: Array) -> T:
             take = functools.partial(lax.dynamic_slice_in_dim, start_index=start, slice_size=size)

@@ -18,7 +18,7 @@ _IDEAL_ROWS = 512
 
 
 def _block_rows(n: int) -> int:
-    """Choose a block that divides the rows. A GPU does best with no blocks at all."""
+    """Choose a block that divides the rows. Blocks are for a CPU's cache, so a GPU gets none."""
     if jax.default_backend() != "cpu" or n <= _BLOCK_ROWS[0]:
         return n
     divisors = (size for size in _BLOCK_ROWS if n % size == 0)

@@ -1,4 +1,4 @@
-"""Long products in blocks, with no copy on a CPU and no gathering of sharded rows."""
+"""Long products in blocks, with no whole copy on a CPU and no gathering of sharded rows."""
 
 import math
 
