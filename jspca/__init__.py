@@ -8,7 +8,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jspca import _pickles as _pickles  # lets stored pickles find what has moved
-from jspca._arrays.status import Status
 
 if TYPE_CHECKING:
     from jspca import plots, samplers, studies, theory
@@ -24,8 +23,6 @@ if TYPE_CHECKING:
         weiszfeld_map,
     )
     from jspca._core.history import History, history
-    from jspca._core.infer import infer
-    from jspca._core.inference import Inference, Regime
     from jspca._core.median import spatial_median
     from jspca._core.resampling import Influence, bootstrap, influence
     from jspca._core.solution import Solution
@@ -35,6 +32,8 @@ if TYPE_CHECKING:
     from jspca._estimator.result import Fit
     from jspca._estimator.spatial_pca import SpatialPCA
     from jspca._estimator.summary import Summary
+    from jspca._inference.infer import infer
+    from jspca._inference.result import Inference, Regime
     from jspca._simulation.callbacks import on_host
     from jspca._simulation.simulate import load_results, replay, simulate
     from jspca._simulation.summaries import summarise
@@ -90,8 +89,6 @@ _HOMES = {
     "_core.batch": "solve_batch",
     "_core.functions": "hessian objective radius residual sign_covariance weiszfeld_map",
     "_core.history": "History history",
-    "_core.infer": "infer",
-    "_core.inference": "Inference Regime",
     "_core.median": "spatial_median",
     "_core.resampling": "Influence bootstrap influence",
     "_core.solution": "Solution",
@@ -101,6 +98,8 @@ _HOMES = {
     "_estimator.result": "Fit",
     "_estimator.spatial_pca": "SpatialPCA",
     "_estimator.summary": "Summary",
+    "_inference.infer": "infer",
+    "_inference.result": "Inference Regime",
     "_simulation.callbacks": "on_host",
     "_simulation.simulate": "load_results replay simulate",
     "_simulation.summaries": "summarise",

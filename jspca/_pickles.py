@@ -1,7 +1,7 @@
 """Keep stored pickles loading, wherever the code moves.
 
 A pickle names each class and function by its module. Public classes give their public module, so
-that it never changes. Pickles of format 1 name private modules, and are redirected here.
+that it never changes. Functions, and all of format 1, name private ones: see `_MOVED`.
 """
 
 import importlib
@@ -13,8 +13,10 @@ from typing import Any, TypeVar
 
 T = TypeVar("T", bound=type)
 
-# A module of format 1 that is gone, and the one that now holds its names.
+# A module that a stored pickle can name and that is gone, and the one that now holds its names.
 _MOVED = {
+    "jspca._core.infer": "jspca",
+    "jspca._core.inference": "jspca",
     "jspca._front": "jspca",
     "jspca._front.plots": "jspca.plots",
     "jspca._front.studies": "jspca.studies",

@@ -1,55 +1,15 @@
-"""Turn a caller's arguments into checked arrays."""
+"""Check the arguments that go with the data: weights, starts, counts and levels."""
 
 import numbers
 from typing import Any
 
 import numpy as np
 
+from jspca._arrays.conversion import Input, as_host
 from jspca._arrays.numerics import magnitude, where
 from jspca._arrays.runtime import Array, is_traced, namespace
 from jspca._arrays.status import Status
 from jspca._arrays.sums import total
-
-# Arrays, nested lists, data frames: anything that NumPy can read.
-Input = Any
-
-
-def require_real(value: Array, name: str) -> None:
-    """Refuse an array whose dtype is not boolean, integer or floating."""
-    xp = namespace(value)
-    if xp.issubdtype(value.dtype, np.complexfloating):
-        raise TypeError(f"{name} holds complex values; only real data can be fitted")
-    # Such types as bfloat16 are unknown to NumPy, but can be cast.
-    if not (xp.issubdtype(value.dtype, np.number) or np.can_cast(value.dtype, float)) or (
-        value.dtype.kind == "m"
-    ):
-        raise TypeError(f"{name} must hold numbers, but its dtype is {value.dtype}")
-
-
-def as_host(value: Input, name: str) -> np.ndarray:
-    """Convert to a NumPy array of real numbers, with no copy if it already is one."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; drop their rows or fill them in")
-    try:
-        array = np.asarray(value)
-        array = array.astype(float) if array.dtype == object else array
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    require_real(array, name)
-    return array
-
-
-def require_axes(shape: tuple[int, ...], name: str = "x", axes: str = "np") -> None:
-    """Check the shape of a data set, or with `axes="Rnp"` of a stack of them."""
-    if len(shape) != len(axes):
-        hint = ""
-        if axes == "np" and len(shape) in (1, 3):
-            hint = "; for one variable pass x[:, None]" if len(shape) == 1 else "; see solve_batch"
-        raise ValueError(f"{name} must have shape ({', '.join(axes)}), not {shape}{hint}")
-    for axis, size in zip(axes, shape, strict=True):
-        if size == 0:
-            what = {"R": "replicates", "n": "rows", "p": "columns"}[axis]
-            raise ValueError(f"{name} has no {what}: its shape is {shape}")
 
 
 def as_shaped(value: Input, name: str, like: Array, *shapes: tuple[int, ...]) -> Array:

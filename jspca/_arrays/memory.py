@@ -29,7 +29,6 @@ def budget(gigabytes: float | None) -> Budget:
 def exhausted(error: BaseException) -> bool:
     """Say whether an error means that the host or a device ran out of memory."""
     words = ("resource_exhausted", "out of memory", "bad_alloc")
-    from_xla = isinstance(error, RuntimeError | ValueError) and any(
-        word in str(error).lower() for word in words
-    )
-    return from_xla or isinstance(error, MemoryError)
+    from_xla = isinstance(error, RuntimeError | ValueError)
+    says_so = any(word in str(error).lower() for word in words)
+    return isinstance(error, MemoryError) or (from_xla and says_so)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jspca._arrays.runtime import Array, frozen, namespace
+from jspca._arrays.runtime import Array, frozen, namespace, quietly
 
 _NUMBERS = (int, float, bool)
 
@@ -43,7 +43,10 @@ def clip(x: Array, low: float, high: float) -> Array:
 def dot(a: Array, b: Array) -> Array:
     """Multiply matrices without the reduced precision that GPUs default to."""
     xp = namespace(a, b)
-    return a @ b if xp is np else xp.matmul(a, b, precision="highest")
+    if xp is not np:
+        return xp.matmul(a, b, precision="highest")
+    # `np.dot` always lets other threads run, and is several times quicker for one column.
+    return np.dot(a, b) if a.ndim <= 2 and b.ndim <= 2 else a @ b
 
 
 def inner(a: Array, b: Array) -> Array:
@@ -52,11 +55,13 @@ def inner(a: Array, b: Array) -> Array:
         return (a * b).sum(axis=-1)
     if a.ndim == b.ndim == 1:
         return a.dot(b)
-    return (
-        np.vecdot(a, b)
-        if a.shape[-1] > 32 and a.flags.c_contiguous
-        else np.einsum("...i,...i->...", a, b)
-    )
+    long_rows = a.shape[-1] > 32 and a.flags.c_contiguous
+    return np.vecdot(a, b) if long_rows else np.einsum("...i,...i->...", a, b)
+
+
+def plain_norm(x: Array) -> Array:
+    """Return norms along the last axis by the usual formula, for values of moderate size."""
+    return namespace(x).sqrt(inner(x, x))
 
 
 @functools.cache
@@ -67,21 +72,6 @@ def _epsilon(dtype: np.dtype) -> float:
 def epsilon(x: Array) -> float:
     """Return the machine epsilon of an array's dtype."""
     return _epsilon(x.dtype)
-
-
-def touching_radius(x: Array) -> float:
-    """Return the relative distance within which two vectors are equal, up to rounding."""
-    return (8 + x.shape[-1] ** 0.5) * epsilon(x)
-
-
-def wide_radius(x: Array) -> float:
-    """Return the relative distance within which rounding blurs the direction between vectors."""
-    return epsilon(x) ** 0.5
-
-
-def resolved(size: Array) -> Array:
-    """Raise a difference of O(1) terms to ε: they can cancel exactly, which certifies nothing."""
-    return namespace(size).maximum(size, epsilon(size))
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -124,8 +114,27 @@ def magnitude(x: Array) -> Array:
     return power_of_two(binary_exponent(abs(x).max(axis=-1)), x)
 
 
+def _norms_in_range(x: Array, known: Array | None = None) -> Array | None:
+    """Return a NumPy matrix's row norms by the usual formula, if no square leaves the range."""
+    if type(x) is not np.ndarray or x.ndim != 2:
+        return None
+    with quietly():
+        norms = plain_norm(x) if known is None else known
+    faint = norms < float(np.finfo(x.dtype).tiny) ** 0.5 / epsilon(x)
+    safe = norms.max(initial=0) < np.inf and not (faint.any() and x[faint].any())
+    return norms if safe else None
+
+
+def split(values: Array) -> tuple[Array, Array]:
+    """Return values as a power of two and a factor."""
+    sizes = power_of_two(binary_exponent(values), values)
+    return sizes, values / sizes
+
+
 def split_norm(x: Array) -> tuple[Array, Array]:
     """Return norms along the last axis as two factors, neither of which can overflow."""
+    if (norms := _norms_in_range(x)) is not None:
+        return split(norms)
     size = magnitude(x)
     scaled = x * (1 / size)[..., None]
     return size, root(inner(scaled, scaled))
@@ -133,20 +142,18 @@ def split_norm(x: Array) -> tuple[Array, Array]:
 
 def norm(x: Array) -> Array:
     """Return Euclidean norms along the last axis, safe from overflow and underflow."""
+    if (norms := _norms_in_range(x)) is not None:
+        return norms
     size, rest = split_norm(x)
     return size * rest
 
 
-def normalise(x: Array) -> Array:
-    """Scale to unit length along the last axis. Zero stays zero."""
+def normalise(x: Array, norms: Array | None = None) -> Array:
+    """Scale to unit length along the last axis, whose norms may be known. Zero stays zero."""
+    if (norms := _norms_in_range(x, norms)) is not None:
+        return x * ratio(1, norms)[:, None]
     scaled = x * (1 / magnitude(x))[..., None]
     return scaled * ratio(1, root(inner(scaled, scaled)))[..., None]
-
-
-def drop_rounding(differences: Array, origin: Array, eps: float = 0) -> Array:
-    """Zero the differences from `origin` that are only its rounding. Derivatives pass through."""
-    noise = abs(differences) <= 4 * max(eps, epsilon(differences)) * abs(origin)
-    return differences - frozen(where(noise, differences, 0))
 
 
 def orientation(vector: Array) -> Array:

@@ -20,10 +20,8 @@ def _by_sorting(values: np.ndarray, weights: Array, low: Array, high: Array) -> 
     order = np.argsort(values)
     values = np.take_along_axis(values, order, -1)
     below = np.take_along_axis(np.broadcast_to(weights, values.shape), order, -1).cumsum(axis=-1)
-    return (
-        where(below >= low[..., None], values, np.inf).min(axis=-1),
-        where(below > high[..., None], values, np.inf).min(axis=-1),
-    )
+    least = where(below >= low[..., None], values, np.inf).min(axis=-1)
+    return least, where(below > high[..., None], values, np.inf).min(axis=-1)
 
 
 def quantile_bounds(values: Array, weights: Array | None, level: float) -> tuple[Array, Array]:
@@ -37,7 +35,7 @@ def quantile_bounds(values: Array, weights: Array | None, level: float) -> tuple
         if present.any() and (weights[present] == weights.max()).all():
             values, weights = values[..., present], None
     count = values.shape[-1]
-    total = np.asarray(count, values.dtype) if weights is None else frozen(weights).sum(axis=-1)
+    total: Array = values.dtype.type(count) if weights is None else frozen(weights).sum(axis=-1)
     slack = total * min(16 * epsilon(values), 0.25 / count)
     low, high = level * total - slack, level * total + slack
     if xp is not np:
@@ -55,10 +53,9 @@ def median(values: Array, weights: Array | None) -> Array:
     return low / 2 + high / 2
 
 
-def rows_at_levels(values: Array, weights: Array | None, levels: np.ndarray) -> Array:
+def rows_at_levels(values: Array, weights: Array, levels: np.ndarray) -> Array:
     """Return the positions (m,) of a vector's quantiles at many levels."""
     xp = namespace(values, weights)
-    weights = xp.ones_like(values) if weights is None else weights
     targets = levels.astype(values.dtype) * weights.sum()
     if xp is not np:
         from jspca._arrays.xla import selection

@@ -11,9 +11,8 @@ from jspca._arrays.runtime import Array, namespace
 
 
 def _special(*values: Array) -> Any:
-    return importlib.import_module(
-        "scipy.special" if namespace(*values) is np else "jax.scipy.special"
-    )
+    name = "scipy.special" if namespace(*values) is np else "jax.scipy.special"
+    return importlib.import_module(name)
 
 
 def normal_probability(z: Array) -> Array:

@@ -1,7 +1,10 @@
 """How a computation ended."""
 
 import enum
+import warnings
+from typing import Any, SupportsInt
 
+from jspca._arrays.runtime import is_traced
 from jspca._pickles import public
 
 
@@ -11,7 +14,7 @@ class Status(enum.IntEnum):
 
     Examples
     --------
-    >>> fit = jspca.solve([[1.0, 2.0], [np.nan, 0.0]])
+    >>> fit = jspca.solve([[1.0], [np.nan], [5.0]])
     >>> jspca.Status(int(fit.status)).message
     'the input holds NaN or infinity'
     """
@@ -41,3 +44,19 @@ _MESSAGES = {
         "Algorithm 1 stopped at the origin, which is not the minimiser; use the default method"
     ),
 }
+
+
+def failure(step: str, status: SupportsInt) -> str:
+    """Say in words that a step did not converge."""
+    return f"{step} did not converge: {Status(int(status)).message}"
+
+
+def warn_unless_converged(status: Any, step: str) -> None:
+    """Tell the caller of a function whose result holds no status, unless it is being traced."""
+    if not is_traced(status) and status != 0:
+        warnings.warn(failure(step, status), RuntimeWarning, stacklevel=3)
+
+
+def first_failure(statuses: Any) -> Any:
+    """Return the first of an array of statuses that is not `CONVERGED`, if any is."""
+    return statuses[(statuses != 0).argmax()]

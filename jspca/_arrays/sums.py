@@ -2,15 +2,16 @@
 
 A matrix product adds its terms one after another, so each is rounded to the precision of an ever
 larger total. In float32 that loses three digits by ten million rows, and a certificate computed
-from such sums is false. Long sums are therefore taken in blocks.
+from such sums is false. Long sums are therefore taken in blocks. A host table already is.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from jspca._arrays.numerics import dot
 from jspca._arrays.runtime import Array, namespace
 
-BLOCK = 1024
 _SHORT = {4: 2**14, 8: 2**20}  # by item size: terms that a plain product adds well enough
 
 
@@ -19,29 +20,14 @@ def is_long(count: int, like: Array) -> bool:
     return count > _SHORT[like.dtype.itemsize]
 
 
-def in_blocks(a: Array, b: Array) -> Array:
-    """Multiply (k, n) by (n, m) as one batch of short products, and add those up."""
-    (k, n), m = a.shape, b.shape[1]
-    size = max(BLOCK, min(k, m))  # so that the products take less room than the factors
-    count = n // size
-    whole = count * size
-    rest = dot(a[:, whole:], b[whole:])
-    if not count:
-        return rest
-    left = a[:, :whole].reshape(k, count, size).transpose(1, 0, 2)
-    products = dot(left, b[:whole].reshape(count, size, m)).reshape(count, k * m)
-    return in_blocks(namespace(a, b).ones((1, count), a.dtype), products).reshape(k, m) + rest
-
-
 def long_dot(a: Array, b: Array) -> Array:
     """Act as `dot`, for vectors or matrices whose shared axis is the rows."""
     n = len(b)
-    if not is_long(n, b):
+    if namespace(a, b) is np or not is_long(n, b):
         return dot(a, b)
-    multiply = in_blocks
-    if namespace(a, b) is not np:
-        from jspca._arrays.xla.sums import blocked_product as multiply
-    return multiply(a.reshape(-1, n), b.reshape(n, -1)).reshape(a.shape[:-1] + b.shape[1:])[()]
+    from jspca._arrays.xla.sums import blocked_product
+
+    return blocked_product(a.reshape(-1, n), b.reshape(n, -1)).reshape(a.shape[:-1] + b.shape[1:])
 
 
 def total(values: Array, weights: Array | None) -> Array:
@@ -50,6 +36,16 @@ def total(values: Array, weights: Array | None) -> Array:
         return np.add.reduce(values, axis=-1)  # which adds in pairs
     ones = namespace(values).ones
     return long_dot(values, ones(values.shape[-1], values.dtype) if weights is None else weights)
+
+
+def totals(vectors: Sequence[Array], weights: Array | None) -> list[Array]:
+    """Return the weighted sums of vectors, the first of which was made from the others."""
+    first, *others = (total(vector, weights) for vector in vectors)
+    if namespace(first) is not np:
+        from jspca._arrays.xla.compiler import outlived_by
+
+        first = outlived_by(first, *vectors[1:])
+    return [first, *others]
 
 
 def weighted_mean(values: Array, weights: Array | None) -> Array:

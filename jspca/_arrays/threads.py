@@ -3,15 +3,16 @@
 import contextlib
 import contextvars
 import functools
+import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import Any
 
 from jspca._arrays.machine import cpu_count
 
-T = TypeVar("T")
+_LEAST_SHARE = 16  # items a thread, so that the threads' working copies stay small beside the data
 
 _sharing = contextvars.ContextVar("sharing", default=False)
 _turn = threading.Lock()  # BLAS has one thread count for the whole process
@@ -43,11 +44,11 @@ def _borrow_cores() -> Iterator[int]:
 
 
 def _add(total: Any, term: Any) -> Any:
-    if total is None or term is None:
-        return term if total is None else total
     if isinstance(term, tuple):
         return getattr(term, "_make", tuple)(map(_add, total, term))
-    return total + term
+    if term is not None:
+        total += term
+    return total
 
 
 def in_a_share() -> bool:
@@ -55,26 +56,31 @@ def in_a_share() -> bool:
     return _sharing.get()
 
 
-def sum_over(function: Callable[[Any], Any], items: Sequence[Any], threads: bool = True) -> Any:
-    """Add up a function's arrays, or tuples of them, always in the same order. None is zero.
+def sum_over(
+    function: Callable[[Any], Any], items: Sequence[Any], add: Callable[[Any, Any], Any] = _add
+) -> Any:
+    """Add up a function's new arrays, or tuples of them, always in the same order.
 
     No thread outlives the call, so a process can fork after it.
     """
-    if in_a_share() or len(items) < 2 or not threads:
-        return functools.reduce(_add, map(function, items), None)
+    if in_a_share() or len(items) < 2:
+        return functools.reduce(add, map(function, items)) if items else None
     stop = threading.Event()
 
     def work(share: Sequence[Any]) -> Any:
         _sharing.set(True)
-        return sum_over(lambda item: None if stop.is_set() else function(item), share)
+        wanted = itertools.takewhile(lambda _: not stop.is_set(), share)
+        return functools.reduce(add, map(function, wanted))
 
-    with _borrow_cores() as cores, ThreadPoolExecutor(cores) as pool:
+    with _borrow_cores() as available, ThreadPoolExecutor(available) as pool:
+        cores = min(available, max(len(items) // _LEAST_SHARE, 2))
         try:
             # A copy of the context carries NumPy's error state.
-            first, *others = ((contextvars.copy_context(), items[k::cores]) for k in range(cores))
-            pending = [pool.submit(context.run, work, share) for context, share in others]
-            return functools.reduce(
-                _add, (future.result() for future in pending), first[0].run(work, first[1])
+            (here, first), *others = (
+                (contextvars.copy_context(), items[k::cores]) for k in range(cores)
             )
+            pending = [pool.submit(context.run, work, share) for context, share in others]
+            total = here.run(work, first)
+            return functools.reduce(add, (future.result() for future in pending), total)
         finally:
             stop.set()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jspca._arrays.memory import budget
 from jspca._cli import output
 from jspca._cli.progress import shown
 from jspca._cli.reading import note, read
@@ -41,9 +42,8 @@ def _centre(text: str) -> Any:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise ValueError(
-            f"--center must be {', '.join(CENTRES)} or numbers, not {text!r}"
-        ) from None
+        rules = ", ".join(CENTRES)
+        raise ValueError(f"--center must be {rules} or numbers, not {text!r}") from None
 
 
 def _working_cells(arguments: argparse.Namespace, n: int, p: int) -> float:
@@ -62,22 +62,20 @@ def _bootstrap(
         return analyse(table.values, len(fit.components), weights=counts, **options).fit
 
     with shown("resampling"):
-        rows = np.ones(len(fit.support))
-        return resample(
-            refit, fit, rows, table.columns, arguments.bootstrap, arguments.level, arguments.seed
-        )
+        rows, count = np.ones(len(fit.support)), arguments.bootstrap
+        return resample(refit, fit, rows, table.columns, count, arguments.level, arguments.seed)
 
 
 def run(arguments: argparse.Namespace) -> int:
     """Fit the file and report."""
     _check_outputs(arguments)
-    options = {
-        name: getattr(arguments, name)
-        for name in ("scale", "reweight", "method", "tol", "max_iter")
-    }
-    options |= {"center": _centre(arguments.center)}
+    names = ("scale", "reweight", "method", "tol", "max_iter")
+    options = {name: getattr(arguments, name) for name in names}
+    options["center"] = _centre(arguments.center)
     table = read(arguments, lambda n, p: _working_cells(arguments, n, p))
     n, p = table.values.shape
+    taken = 8 * (n * p + _working_cells(arguments, n, p))
+    options["room"] = budget(arguments.max_memory).limit - taken
     if (arguments.components or 0) > p:
         raise ValueError(f"--components {arguments.components} exceeds the {p} columns")
 
@@ -85,19 +83,14 @@ def run(arguments: argparse.Namespace) -> int:
         level = arguments.level if p <= INFERENCE_COLUMNS else None
         analysis = analyse(table.values, arguments.components, weights=None, level=level, **options)
     fit, failures = analysis.fit, analysis.failures()
-    dropped, steps = (
-        int(n - fit.support.sum()),
-        Steps(options["center"], arguments.scale, arguments.reweight),
-    )
+    dropped = int(n - fit.support.sum())
+    steps = Steps(options["center"], arguments.scale, arguments.reweight)
     summary = report(fit, table.columns, analysis.inference, arguments.level, dropped, steps)
     drawn = _bootstrap(arguments, fit, table, options) if arguments.bootstrap else None
     if drawn and drawn.failures:
         failures.append(f"{drawn.failures} bootstrap resamples did not converge")
-    for message in (
-        *failures,
-        *[TIED] * bool(fit.tied),
-        *output.write_files(arguments, analysis, summary, table),
-    ):
+    drawing = output.write_files(arguments, analysis, summary, table)
+    for message in (*failures, *[TIED] * bool(fit.tied), *drawing):
         note(f"warning: {message}")
     if fit.zero_mad.any():
         replaced = listing([table.columns[j] for j in np.flatnonzero(fit.zero_mad)])

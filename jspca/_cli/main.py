@@ -37,9 +37,8 @@ def _components(text: str) -> float | None:
         if int(text) >= 1:
             return int(text)
     if text != "all":
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a whole number of at least 1, a fraction, or all"
-        )
+        message = f"{text!r} is not a whole number of at least 1, a fraction, or all"
+        raise argparse.ArgumentTypeError(message)
     return None
 
 
@@ -90,19 +89,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "file",
-        metavar="FILE",
-        help="text, xlsx, parquet, npy, Stata or MATLAB, maybe compressed; - for stdin",
-    )
-    add(
-        "--components",
-        "-k",
-        type=_components,
-        default=1,
-        metavar="K",
-        help="a number (default: 1), all, or a share of the variance such as 0.9",
-    )
+    text = "text, xlsx, parquet, npy, Stata or MATLAB, maybe compressed; - for stdin"
+    add("file", metavar="FILE", help=text)
+    text = "a number (default: 1), all, or a share of the variance such as 0.9"
+    add("--components", "-k", type=_components, default=1, metavar="K", help=text)
     add("--center", default="spatial-median", help="spatial-median, median, mean, none or A,B,...")
     add("--scale", choices=["none", "mad"], default="none", help="divide each column by its MAD")
     add("--reweight", action="store_true", help="fit only the rows near the bulk's subspace")
@@ -111,9 +101,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--max-iter", type=_number(int, 0), metavar="N", help="the step limit")
     add("--level", type=_number(float, 0.5, 1), default=0.95, help="default: 0.95")
     add("--bootstrap", type=_number(int, 2), metavar="N", help="intervals from N whole refits")
-    add(
-        "--seed", type=_number(int, 0), default=0, metavar="S", help="of the bootstrap (default: 0)"
-    )
+    text = "of the bootstrap (default: 0)"
+    add("--seed", type=_number(int, 0), default=0, metavar="S", help=text)
     add("--json", action="store_true", help="print one JSON object")
     add("--scores", metavar="FILE", help="write each row's scores and distances as CSV")
     add("--plot", metavar="FILE", help="draw loadings, scores and the outlier map (png, pdf, svg)")

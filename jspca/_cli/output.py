@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from jspca._arrays.files import atomic_write
-from jspca._arrays.matrices.choose import host_matrix
+from jspca._arrays.matrices.choose import host_table
 from jspca._arrays.runtime import quietly
 from jspca._cli.progress import shown
-from jspca._core.inference import Regime
 from jspca._estimator.bootstrap import Bootstrap
 from jspca._estimator.outliers import Flags
 from jspca._estimator.procedure import Analysis
 from jspca._estimator.result import Fit
 from jspca._estimator.summary import Summary
+from jspca._inference.result import Regime
 from jspca._tables.numbers import is_number
 from jspca._tables.table import Table
 
@@ -59,16 +59,11 @@ def as_json(
     }
     result |= {"outliers": flagged, "inference": inference, "notes": list(summary.notes)}
     if drawn is not None:
-        result["bootstrap"] = {
-            "n_resamples": drawn.n_resamples,
-            "failures": drawn.failures,
-            "level": summary.level,
-        }
+        part: dict[str, Any] = {"n_resamples": drawn.n_resamples, "failures": drawn.failures}
+        part["level"], result["bootstrap"] = summary.level, part
         for name in ("se", "low", "high"):
-            result["bootstrap"][f"loading_{name}"] = (
-                drawn.loadings[name].to_numpy().reshape(fit.components.shape)
-            )
-            result["bootstrap"][f"scale_{name}"] = drawn.scales[name]
+            part[f"loading_{name}"] = drawn.loadings[name].to_numpy().reshape(fit.components.shape)
+            part[f"scale_{name}"] = drawn.scales[name]
     return json.dumps(_plain(result))
 
 
@@ -92,10 +87,8 @@ def _write_scores(path: Path, scores: np.ndarray, flags: pd.DataFrame, table: Ta
 
     def labels(part: slice) -> pd.DataFrame:
         cells = table.labels(table.row_numbers[part] - 1).astype(object).map(_as_text)
-        cells.columns = [
-            f"{name} (input)" if name in reserved else _as_text(name) for name in cells
-        ]
-        return cells.set_axis(flags.index[part])
+        titles = [f"{name} (input)" if name in reserved else _as_text(name) for name in cells]
+        return cells.set_axis(titles, axis=1).set_axis(flags.index[part])
 
     with atomic_write(path) as file:
         if not all(labels(part).to_csv(index=False).isascii() for part in parts):
@@ -128,10 +121,9 @@ def write_files(
         return []
     with shown("writing"), warnings.catch_warnings(record=True) as caught:
         with quietly():
-            fit, scores = analysis.fit, analysis.subspace.project(host_matrix(table.values))
-        flags = pd.DataFrame(
-            {name: getattr(fit, name) for name in Flags._fields}, table.row_numbers
-        )
+            fit, scores = analysis.fit, analysis.subspace.project(host_table(table.values))
+        columns = {name: getattr(fit, name) for name in Flags._fields}
+        flags = pd.DataFrame(columns, table.row_numbers)
         if arguments.scores:
             _write_scores(Path(arguments.scores).resolve(), scores, flags, table)
         if arguments.plot:

@@ -1,5 +1,6 @@
 """The two methods that check the default one: the paper's Algorithm 1, and optax's L-BFGS."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jspca._arrays.control import iterate, select
-from jspca._arrays.numerics import epsilon, inner, norm, normalise, ratio, resolved, where
+from jspca._arrays.numerics import epsilon, normalise, where
 from jspca._arrays.quantiles import median
+from jspca._arrays.rounding import resolved
 from jspca._arrays.status import Status
-from jspca._paper.algorithm import algorithm_one, pca_direction
-from jspca._paper.objective import objective, objective_in, residual
+from jspca._paper.algorithm import Point, algorithm_one, pca_direction
+from jspca._paper.objective import objective, objective_in, residual, size_of
 from jspca._solver import polar
 from jspca._solver.accelerated import choose_start, or_origin
-from jspca._solver.eigenvector import Eigenpair, exceeds_half, sign_eigenpair
+from jspca._solver.eigenvector import Eigenpair, eigen_residual, exceeds_half, from_rows
 from jspca._solver.ray import lengths_along
 from jspca._solver.rows import Rows
 from jspca._solver.stopping import Outcome, Stopping, verdict
@@ -22,58 +24,59 @@ from jspca._solver.stopping import Outcome, Stopping, verdict
 _PATIENCE = 10
 
 
-def _certify(rows: Rows, v: Array, tol: Array) -> tuple[Array, Array]:
+def _certify(x: Array, rows: Rows, v: Array, tol: Array) -> tuple[Array, Array]:
     """Return a non-zero v and its residual, or the nearest row and its own if that meets `tol`.
 
     Plain iterations approach a minimiser on a data point without ever landing on it.
     """
     yes = jnp.array(True)
     row = polar.nearest_row(rows, polar.probe(rows, tol, polar.to_point(rows, v), yes, ~yes))
-    at_v, at_row = lax.map(
-        lambda u: residual(u, rows.matrix.dense(), rows.weights), jnp.stack([v, row])
-    )
+    at_v, at_row = lax.map(lambda u: residual(u, x, rows.weights), jnp.stack([v, row]))
     return select(at_row <= tol, (row, at_row), (v, resolved(at_v)))
 
 
-def weiszfeld(rows: Rows, init: Array | None, stopping: Stopping, capacity: int | None) -> Outcome:
+def _by_products(rows: Rows, v: Array) -> tuple[Point, Array]:
+    """Read f and T from the default solver's pass, and say if it cancels, as beside a row."""
+    point, no = polar.to_point(rows, v), jnp.array(False)
+    means, length = polar.quick_pass(point, rows), point[0] * rows.unit
+    value, mapped = means.value * (length / size_of(v)) ** 2, means.pull / (means.near + means.far)
+    accurate = (means.sensitivity < epsilon(v) ** -0.25) & (length > 0)
+    return Point(v, value, mapped * length, no, no), ~accurate
+
+
+def weiszfeld(
+    x: Array, rows: Rows, init: Array | None, stopping: Stopping, capacity: int | None
+) -> Outcome:
     """Run Algorithm 1 with `stopping.tol` as its Δ, and judge its answer.
 
     The printed rule depends on the data's units. When Δ is left to the library, the start's
     length and Δ are therefore measured in the non-zero rows' median length, and not in 1,
     and the fit ends on the nearest data point if that is optimal.
     """
-    x, weights = rows.matrix.dense(), rows.weights
+    weights = rows.weights
     rough = jnp.asarray(epsilon(x) ** 0.5, x.dtype)
     typical = median(rows.lengths, rows.non_zero()) * rows.unit
     unit = where(stopping.automatic & jnp.isfinite(typical), typical, 1)
     start = unit * pca_direction(x, weights) if init is None else init
     room = None if capacity is None else jnp.full((capacity, len(start)), jnp.nan, x.dtype)
-    v, last = algorithm_one(x, weights, start, stopping.tol, unit, stopping.max_iter, room)
+    quick = functools.partial(_by_products, rows)
+    v, last = algorithm_one(x, weights, start, stopping.tol, unit, stopping.max_iter, room, quick)
 
     identified = jnp.any(v != 0)
-    v, certificate = _certify(rows, v, where(stopping.automatic & identified, rough, -1))
-    pair = sign_eigenpair(rows, rough, where(stopping.max_iter < 0, jnp.int32(0), 1000))
-    direction = normalise(
-        where(identified, v, where(jnp.any(last.point.v != 0), last.point.v, pair.vector))
-    )
+    v, certificate = _certify(x, rows, v, where(stopping.automatic & identified, rough, -1))
+    pair = from_rows(rows, rough, where(stopping.max_iter < 0, jnp.int32(0), 1000))
+    approach = where(jnp.any(last.point.v != 0), last.point.v, pair.vector)
+    direction = normalise(where(identified, v, approach))
     false_origin = ~identified & exceeds_half(pair.value)
-    at_origin = where(false_origin, 2 * pair.value - 1, _eigenvector_residual(rows, direction))
+    _, misfit = eigen_residual(direction, rows.sign_image(direction))
+    at_origin = where(false_origin, 2 * pair.value - 1, misfit)
     stalled = stopping.automatic & identified & (certificate > rough**0.5)
-    status = jnp.select(
-        [last.err > stopping.tol, false_origin, stalled],
-        [jnp.int32(s) for s in (Status.MAX_ITER, Status.FALSE_ORIGIN, Status.STALLED)],
-        jnp.int32(Status.CONVERGED),
-    )
+    status = where(stalled, jnp.int32(Status.STALLED), jnp.int32(Status.CONVERGED))
+    status = where(false_origin, jnp.int32(Status.FALSE_ORIGIN), status)
+    status = where(last.err > stopping.tol, jnp.int32(Status.MAX_ITER), status)
     certificate = where(identified, certificate, at_origin)
-    return Outcome(
-        v, direction, objective(v, x, weights), certificate, last.n_iter, status, last.path
-    )
-
-
-def _eigenvector_residual(rows: Rows, direction: Array) -> Array:
-    image = rows.sign_image(direction)
-    quotient = inner(image, direction)
-    return ratio(norm(image - quotient * direction), quotient)
+    value = objective(v, x, weights)
+    return Outcome(v, direction, value, certificate, last.n_iter, status, last.path)
 
 
 class _State(NamedTuple):
@@ -87,12 +90,17 @@ class _State(NamedTuple):
 
 
 def lbfgs(
-    rows: Rows, pair: Eigenpair, init: Array | None, stopping: Stopping, capacity: int | None
+    x: Array,
+    rows: Rows,
+    pair: Eigenpair,
+    init: Array | None,
+    stopping: Stopping,
+    capacity: int | None,
 ) -> Outcome:
     """Minimise f with optax, in units where the minimiser's length is about one."""
     import optax  # deferred, since only this method needs it
 
-    x, weights = rows.matrix.dense(), rows.weights
+    weights = rows.weights
     identified = exceeds_half(pair.value)
     length = where(identified, lengths_along(rows, pair.vector, jnp.zeros(1, x.dtype))[0], 1)
     start = choose_start(rows, polar.join(length, pair.vector), init)
@@ -102,7 +110,7 @@ def lbfgs(
         return objective_in(unit, y * unit, x, weights)
 
     def certify(y: Array) -> tuple[Array, Array]:
-        return _certify(rows, y * unit, stopping.tol)
+        return _certify(x, rows, y * unit, stopping.tol)
 
     def running(state: _State) -> Array:
         unfinished = (state.residual > stopping.tol) & (state.idle_steps < _PATIENCE)
@@ -116,14 +124,10 @@ def lbfgs(
         y = state.y + update
         v, certificate = certify(y)
         better = certificate < state.residual
-        return _State(
-            y,
-            inner_state,
-            *select(better, (v, certificate), (state.best, state.residual)),
-            jnp.minimum(level, state.value),
-            where(better | (level < state.value), 0, state.idle_steps + 1),
-            state.n_iter + 1,
-        )
+        best = select(better, (v, certificate), (state.best, state.residual))
+        idle = where(better | (level < state.value), 0, state.idle_steps + 1)
+        lowest = jnp.minimum(level, state.value)
+        return _State(y, inner_state, *best, lowest, idle, state.n_iter + 1)
 
     optimiser = optax.lbfgs()
     y = start[1:] * (start[0] / length)

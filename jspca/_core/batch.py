@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jspca._arrays.inputs import Input, as_count, as_shaped
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_count, as_shaped
 from jspca._arrays.machine import cpu_count
 from jspca._arrays.runtime import is_traced
 from jspca._arrays.xla.chunks import chunk_size, chunk_starts, join_chunks

@@ -11,9 +11,9 @@ from jax.scipy.sparse.linalg import cg
 
 from jspca._arrays.control import when
 from jspca._arrays.inputs import mean_one
-from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.numerics import dot, epsilon, inner, norm, normalise, ratio, where
 from jspca._arrays.sums import long_dot, total
+from jspca._arrays.xla.layouts import lay_out
 from jspca._core.solution import Solution
 from jspca._paper.objective import size_of
 from jspca._solver.rows import Rows, prepare
@@ -111,7 +111,7 @@ class _View(NamedTuple):
 
 def _view(data: Data, solution: Solution) -> _View:
     (x, weights), solution = lax.stop_gradient((data, solution))
-    rows, direction = prepare(Dense(x), None), solution.direction
+    rows, direction = prepare(lay_out(x), None), solution.direction
     eps, identified = epsilon(x), solution.identified
     cosines = rows.cosines(direction)
     sines = rows.squared_sines(direction, cosines)

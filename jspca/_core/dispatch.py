@@ -1,47 +1,94 @@
-"""The two minimisations, on a matrix of either runtime. In JAX they carry their derivatives."""
+"""The two minimisations, on a table of either runtime. In JAX they carry their derivatives."""
 
-from jspca._arrays.inputs import mean_one
-from jspca._arrays.matrices.matrix import Matrix
-from jspca._arrays.numerics import where
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jspca._arrays.inputs import input_status, mean_one
+from jspca._arrays.matrices.choose import for_passes
+from jspca._arrays.matrices.interfaces import Table
+from jspca._arrays.numerics import ratio
+from jspca._arrays.rounding import Noise
 from jspca._arrays.runtime import Array, frozen, is_jax, namespace
-from jspca._core.methods import run_method
+from jspca._arrays.sums import weighted_mean
+from jspca._core.methods import finish
 from jspca._core.solution import Solution
-from jspca._solver.eigenvector import Eigenpair, sign_eigenpair
-from jspca._solver.median import locate
+from jspca._solver import pilot
+from jspca._solver.accelerated import accelerated, at_origin
+from jspca._solver.centre import locate
+from jspca._solver.eigenvector import exact_value, exceeds_half, from_rows
 from jspca._solver.rows import prepare
+from jspca._solver.spectrum import Spectrum
 from jspca._solver.stopping import Stopping, stopping_rule
 
 
-def scaled_median(table: Matrix, weights: Array | None, scales: Array) -> tuple[Array, Array]:
+def scaled_median(
+    table: Any, weights: Array | None, scales: Array, tolerance: Array
+) -> tuple[Array, Array]:
     """Return the spatial median of table/scales, in the table's units, and its status."""
-    if is_jax(table):
-        from jspca._core.median import spatial_median
-
-        centre, status = spatial_median(table.dense() / scales, weights, return_status=True)
-        return centre * scales, status
     stopping = stopping_rule("accelerated", table.dtype, None, None)
-    centre, _, status = locate(table, mean_one(weights), scales, stopping)
+    if is_jax(table):
+        from jspca._core.median import locate_checked
+
+        centre, _, status = locate_checked((table.x / scales, weights), tolerance, stopping)
+        return centre * scales, status
+    centre, _, status = locate(table, mean_one(weights), scales, tolerance, stopping)
     return centre, status
 
 
-def leading_component(
-    matrix: Matrix, weights: Array | None, method: str, stopping: Stopping
-) -> tuple[Solution, Eigenpair]:
-    """Return the fit of centred rows, and their sign eigenpair with φ in full."""
-    rows = prepare(*frozen((matrix, mean_one(weights))))
-    steps = where(rows.finite, stopping.max_iter, -1)
-    tol = stopping_rule("accelerated", matrix.dtype, None, None).tol
-    if method != "weiszfeld":  # whose tolerance is not a residual
-        tol = namespace(steps).minimum(tol, stopping.tol)
-    pair = sign_eigenpair(rows, tol, steps, exact_value=True)
-    if method == "accelerated" and not is_jax(matrix):
-        return run_method(method, matrix, weights, None, stopping, pair=pair)[0], pair
+class Component(NamedTuple):
+    """The fit of what earlier components have left of some centred rows."""
 
-    import jax
+    fit: Solution
+    sign_eigenvalue: Array
+    sign_axis: Array
 
+
+def _in_jax(rest: Any, weights: Any, method: str, stopping: Stopping, tol: Array) -> Component:
     from jspca._core.solve import solve_checked
 
-    if is_jax(matrix):
-        return solve_checked(method, matrix.dense(), weights, None, stopping, pair), pair
-    with jax.enable_x64(True):
-        return jax.device_get(solve_checked(method, matrix.dense(), weights, None, stopping)), pair
+    rows = prepare(for_passes(frozen(rest)), frozen(mean_one(weights)))
+    pair = from_rows(rows, tol, stopping.max_iter, exact_value(tol))
+    fit = solve_checked(method, rest.x, weights, None, stopping, pair)
+    # The Rayleigh quotient is stationary, so it carries φ's derivative.
+    cosines = ratio(rest.times(pair.vector), rest.lengths())
+    quotient = weighted_mean(cosines**2, mean_one(weights))
+    return Component(fit, pair.value + (quotient - frozen(quotient)), pair.vector)
+
+
+def component_finder(
+    centred: Table, noise: Noise, weights: Array | None, method: str, stopping: Stopping
+) -> Callable[[Array, Array], Component]:
+    """Return the function that fits what a basis and its tilts leave. Unused rows may be zero."""
+    stopping, shares = stopping.only_if(input_status(weights) == 0), mean_one(weights)
+    tol = stopping_rule("accelerated", centred.dtype, None, None).tol  # for the sign eigenpair
+    if method != "weiszfeld":  # whose tolerance is not a residual
+        tol = namespace(stopping.tol).minimum(tol, stopping.tol)
+
+    def left_by(basis: Array, tilts: Array) -> Table:
+        return centred.without(basis, noise.outside(frozen(basis), tilts))
+
+    if is_jax(centred):
+        return lambda *found: _in_jax(left_by(*found), weights, method, stopping, tol)
+    spectrum = Spectrum(centred, shares, tol, stopping.max_iter)
+
+    def on_host(basis: Array, tilts: Array) -> Component:
+        basis = basis[basis.any(axis=1)]
+        rest = left_by(basis, tilts[: len(basis)])
+        rows = functools.cache(lambda: prepare(for_passes(rest), shares))
+        pair = spectrum.sign_eigenpair(rest, basis, rows, sample := pilot.draw(rest, shares))
+        if method != "accelerated":
+            from jspca._core.solve import solve_on_host
+
+            (x,) = rest.per_row(lambda block: (block.x,))
+            fit = solve_on_host(method, x, weights, stopping)
+        elif exceeds_half(pair.value):
+            outcome = accelerated(rows(), pair, None, stopping, None, sample)
+            fit = finish(outcome, np.int32(0))
+        else:  # here also belong NaN and infinity, which the procedure reports
+            fit = finish(at_origin(pair, stopping), np.int32(0))
+        return Component(fit, pair.value, pair.vector)
+
+    return on_host

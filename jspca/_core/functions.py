@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jspca._arrays.control import when
-from jspca._arrays.inputs import Input, as_shaped, as_weights, input_status, mean_one, require_valid
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_shaped, as_weights, input_status, mean_one, require_valid
 from jspca._arrays.numerics import normalise
 from jspca._arrays.spectra import leading_axis
 from jspca._arrays.xla.sharding import with_automatic_axes

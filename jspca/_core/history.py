@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jspca._arrays.inputs import Input, as_shaped, as_weights, mean_one, require_valid
-from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_shaped, as_weights, mean_one, require_valid
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.methods import run_method
 from jspca._core.solution import Solution
@@ -75,7 +75,7 @@ def history(
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
     capacity = max(_LEAST_STEPS, min(_USUAL_STEPS, _PATH_ENTRIES // x.shape[1]))
     while True:
-        solution, recorded = _run(method, Dense(x), weights, init, stopping, capacity)
+        solution, recorded = _run(method, x, weights, init, stopping, capacity)
         needed = int(solution.n_iter) + 2  # with the start, and the search along the ray
         if needed <= capacity:
             break

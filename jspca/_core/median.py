@@ -6,32 +6,36 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jspca._arrays.inputs import Input, as_weights, input_status, mean_one, require_valid
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_weights, input_status, mean_one, require_valid
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.numerics import dot, norm, normalise, where
+from jspca._arrays.rounding import last_digit
+from jspca._arrays.status import warn_unless_converged
 from jspca._arrays.sums import weighted_mean
 from jspca._arrays.xla.chunks import cached_under_vmap
 from jspca._arrays.xla.sharding import with_automatic_axes
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.derivatives import Data, anchors, no_tangent, root_tangent
-from jspca._solver.median import locate
+from jspca._solver.centre import locate
 from jspca._solver.stopping import Stopping, stopping_rule
 
 
 @jax.custom_jvp
 @cached_under_vmap
-def _locate(data: Data, stopping: Stopping) -> tuple[Array, Array, Array]:
+def locate_checked(data: Data, tolerance: Array, stopping: Stopping) -> tuple[Array, Array, Array]:
     """Return the spatial median, the data's spread and a status."""
     x, weights = data
     fault = input_status(weights, x)
     scales = jnp.ones(x.shape[1], x.dtype)
-    centre, spread, status = locate(Dense(x), mean_one(weights), scales, stopping.unless(fault))
+    stopping = stopping.only_if(fault == 0)
+    centre, spread, status = locate(Dense(x), mean_one(weights), scales, tolerance, stopping)
     return where(fault == 0, centre, jnp.nan), spread, where(fault == 0, status, fault)
 
 
-@_locate.defjvp
+@locate_checked.defjvp
 def _differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    result = centre, spread, status = _locate(*primals)
+    result = centre, spread, status = locate_checked(*primals)
     (x, weights), origin, unit = lax.stop_gradient((primals[0], centre, spread))
     distances = norm(x / 2 - origin / 2)
     farthest = jnp.argmax(distances if weights is None else where(weights > 0, distances, 0))
@@ -49,7 +53,8 @@ def _differentiate(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 @jax.jit
 def _compiled(x: Array, weights: Array | None, stopping: Stopping) -> tuple[Array, Array, Array]:
-    centre, _, status = with_automatic_axes(_locate, x)((x, weights), stopping)
+    partitioned = with_automatic_axes(locate_checked, x)
+    centre, _, status = partitioned((x, weights), last_digit(x), stopping)
     return centre, status, where(jnp.isnan(centre[0]), status, 0)
 
 
@@ -74,7 +79,7 @@ def spatial_median(
     weights : (n,), optional
     return_status : bool
         Also return a `Status`, and report invalid values there. Otherwise they raise an
-        error, or under `jit` give NaN.
+        error, or under `jit` give NaN, and outside `jit` a failure to converge warns.
 
     Returns
     -------
@@ -88,4 +93,8 @@ def spatial_median(
     x = as_data(x)
     stopping = stopping_rule("accelerated", x.dtype, None, None)
     centre, status, fault = _compiled(x, as_weights(weights, x), stopping)
-    return (centre, status) if return_status else require_valid(centre, fault)
+    if return_status:
+        return centre, status
+    centre = require_valid(centre, fault)
+    warn_unless_converged(status, "the spatial median")
+    return centre

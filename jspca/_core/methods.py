@@ -1,20 +1,22 @@
-"""Run a method on a matrix of either runtime, and make its answer a `Solution`."""
+"""Run a method on an array of either runtime, and make its answer a `Solution`."""
 
 import numpy as np
 
 from jspca._arrays.inputs import input_status, mean_one
-from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.matrices.choose import for_passes
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.matrices.interfaces import Operator
 from jspca._arrays.numerics import inner, orientation, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.status import Status
 from jspca._core.solution import Solution
 from jspca._solver.accelerated import accelerated
-from jspca._solver.eigenvector import Eigenpair, sign_eigenpair
+from jspca._solver.eigenvector import Eigenpair, from_rows
 from jspca._solver.rows import prepare
 from jspca._solver.stopping import Outcome, Stopping
 
 
-def _finish(outcome: Outcome, fault: Array) -> Solution:
+def finish(outcome: Outcome, fault: Array) -> Solution:
     """Fix the sign, and mask the numbers if the input was invalid."""
     valid, sign = fault == 0, orientation(outcome.direction)
     mask = where(valid, namespace(sign).ones_like(sign), np.nan)
@@ -35,23 +37,25 @@ def _finish(outcome: Outcome, fault: Array) -> Solution:
 
 def run_method(
     method: str,
-    matrix: Matrix,
+    x: Array,
     weights: Array | None,
     init: Array | None,
     stopping: Stopping,
     capacity: int | None = None,
     pair: Eigenpair | None = None,
+    laid_out: Operator | None = None,
 ) -> tuple[Solution, Array | None]:
     """Fit checked input. Only the default method runs on NumPy.
 
-    With a `capacity`, also return that many iterates. `pair` is the sign eigenpair, if known.
+    With a `capacity`, also return that many iterates. `pair` is the sign eigenpair, if known, and
+    `laid_out` is x as an operator, if there is a better one than the usual.
     """
-    rows = prepare(matrix, mean_one(weights))
-    fault = input_status(weights, where(rows.finite, 0 * rows.unit, np.nan), init)
-    stopping = stopping.unless(fault)
+    rows = prepare(for_passes(Dense(x)) if laid_out is None else laid_out, mean_one(weights))
+    fault = where(rows.finite, input_status(weights, init), np.int32(Status.NONFINITE_INPUT))
+    stopping = stopping.only_if(fault == 0)
 
     def eigenpair() -> Eigenpair:
-        return sign_eigenpair(rows, stopping.tol, stopping.max_iter) if pair is None else pair
+        return from_rows(rows, stopping.tol, stopping.max_iter) if pair is None else pair
 
     if method == "accelerated":
         outcome = accelerated(rows, eigenpair(), init, stopping, capacity)
@@ -59,7 +63,7 @@ def run_method(
         from jspca._core import alternatives  # deferred, since it loads JAX
 
         if method == "lbfgs":
-            outcome = alternatives.lbfgs(rows, eigenpair(), init, stopping, capacity)
+            outcome = alternatives.lbfgs(x, rows, eigenpair(), init, stopping, capacity)
         else:
-            outcome = alternatives.weiszfeld(rows, init, stopping, capacity)
-    return _finish(outcome, fault), outcome.path
+            outcome = alternatives.weiszfeld(x, rows, init, stopping, capacity)
+    return finish(outcome, fault), outcome.path

@@ -6,8 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jspca._arrays.inputs import Input, as_count, as_weights, input_status, mean_one, require_valid
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_count, as_weights, input_status, mean_one, require_valid
 from jspca._arrays.numerics import dot, where
+from jspca._arrays.runtime import is_traced
+from jspca._arrays.status import warn_unless_converged
 from jspca._arrays.xla.stretched import Stretched
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.batch import map_in_chunks
@@ -35,17 +38,17 @@ class Influence(NamedTuple):
 
 
 @jax.jit
-def _influence(x: Array, weights: Array, stopping: Stopping) -> tuple[Influence, Array]:
-    def parts(weights: Array) -> Array:
+def _influence(x: Array, weights: Array, stopping: Stopping) -> tuple[Influence, Array, Array]:
+    def parts(weights: Array) -> tuple[Array, Array]:
         fit = solve_checked("accelerated", x, weights, None, stopping)
-        return jnp.concatenate([fit.scale[None], fit.direction])
+        return jnp.concatenate([fit.scale[None], fit.direction]), fit.status
 
-    estimate, pull_back = jax.vjp(parts, mean_one(weights))
+    estimate, pull_back, status = jax.vjp(parts, mean_one(weights), has_aux=True)
     basis = jnp.eye(len(estimate), dtype=x.dtype)
     jacobian = len(x) * lax.map(lambda cotangent: pull_back(cotangent)[0], basis).T
     scale, direction = jacobian[:, 0], jacobian[:, 1:]
     v = estimate[0] * direction + scale[:, None] * estimate[1:]
-    return Influence(v, direction, scale), input_status(weights, x)
+    return Influence(v, direction, scale), status, input_status(weights, x)
 
 
 def influence(x: Input, weights: Input | None = None) -> Influence:
@@ -53,7 +56,8 @@ def influence(x: Input, weights: Input | None = None) -> Influence:
 
     It is the derivative of the fit in a row's weight, times the total weight. At a smooth
     minimiser that is −M⁻¹g, and it is bounded because every score g has length 2‖v‖. To see
-    the influence of a point outside the sample, append it with weight zero.
+    the influence of a point outside the sample, append it with weight zero. If the fit does not
+    converge it warns, or under `jit` gives NaN.
 
     Examples
     --------
@@ -63,8 +67,12 @@ def influence(x: Input, weights: Input | None = None) -> Influence:
     """
     x = as_data(x)
     weights = jnp.ones_like(x[:, 0]) if weights is None else as_weights(weights, x)
-    result, fault = _influence(x, weights, stopping_rule("accelerated", x.dtype, None, None))
-    return Influence(*(require_valid(part, fault) for part in result))
+    stopping = stopping_rule("accelerated", x.dtype, None, None)
+    result, status, fault = _influence(x, weights, stopping)
+    fault = status if is_traced(status) else fault
+    result = Influence(*(require_valid(part, fault) for part in result))
+    warn_unless_converged(status, "the fit")
+    return result
 
 
 def _draw_counts(key: Array, x: Array, weights: Array | None) -> Array:
@@ -92,9 +100,8 @@ def _refit(
         return solve_checked(method, x, weights, None, stopping, None, laid_out)
     centre, status = spatial_median(x, weights, return_status=True)
     fit = solve_checked(method, x - centre, weights, None, stopping)
-    return fit._replace(
-        status=where(status == 0, fit.status, status), converged=fit.converged & (status == 0)
-    )
+    status = where(status == 0, fit.status, status)
+    return fit._replace(status=status, converged=status == 0)
 
 
 def _shares_rows(method: str, recentre: bool, x: Array) -> bool:
@@ -128,10 +135,8 @@ def _resample_chunks(
 def _aligned_with_first(fits: Solution) -> Solution:
     others = jax.tree.map(lambda field: field[1:], fits)
     flip = (dot(others.direction, fits.direction[0]) < 0)[:, None]
-    return others._replace(
-        v=where(flip, -others.v, others.v),
-        direction=where(flip, -others.direction, others.direction),
-    )
+    v, direction = (where(flip, -vectors, vectors) for vectors in (others.v, others.direction))
+    return others._replace(v=v, direction=direction)
 
 
 def bootstrap(

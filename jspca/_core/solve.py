@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jspca._arrays.inputs import Input, as_shaped, as_weights
-from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_shaped, as_weights
 from jspca._arrays.xla.chunks import cached_under_vmap
 from jspca._arrays.xla.sharding import with_automatic_axes
 from jspca._arrays.xla.transfer import as_data
@@ -22,8 +22,7 @@ from jspca._solver.stopping import Stopping, stopping_rule
 @functools.cache
 def _solver(method: str, chunked: bool) -> Callable[..., Solution]:
     def fit(data: Data, init: Any, stopping: Stopping, pair: Any, laid_out: Any) -> Solution:
-        matrix = Dense(data[0]) if laid_out is None else laid_out
-        return run_method(method, matrix, data[1], init, stopping, pair=pair)[0]
+        return run_method(method, *data, init, stopping, None, pair, laid_out)[0]
 
     differentiable = jax.custom_jvp(fit if chunked else cached_under_vmap(fit))
 
@@ -53,6 +52,12 @@ def solve_checked(
     """
     fit = with_automatic_axes(_solver(method, chunked), x)
     return fit((x, weights), lax.stop_gradient(init), stopping, pair, laid_out)
+
+
+def solve_on_host(method: str, x: Any, weights: Any, stopping: Stopping) -> Solution:
+    """Fit checked NumPy arrays in float64, and return NumPy arrays."""
+    with jax.enable_x64(True):
+        return jax.device_get(solve_checked(method, x, weights, None, stopping))
 
 
 def solve(

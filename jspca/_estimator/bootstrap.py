@@ -38,13 +38,10 @@ def _intervals(
 ) -> pd.DataFrame:
     values = np.reshape(draws, (len(draws), -1))
     low, high = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
-    size = np.maximum(
-        np.abs(values).max(axis=0), np.finfo(float).tiny
-    )  # so that no square overflows
+    size = np.maximum(abs(values).max(axis=0), np.finfo(float).tiny)  # so that no square overflows
     errors = size * (values / size).std(axis=0, ddof=1)
-    return pd.DataFrame(
-        {"estimate": estimate.ravel(), "se": errors, "low": low, "high": high}, index
-    )
+    columns = {"estimate": estimate.ravel(), "se": errors, "low": low, "high": high}
+    return pd.DataFrame(columns, index)
 
 
 def resample(
@@ -70,9 +67,6 @@ def resample(
         failures += int(fit.status != 0)
     labels = [f"PC{k + 1}" for k in range(len(original.scales))]
     index = pd.MultiIndex.from_product([labels, names], names=["component", "variable"])
-    return Bootstrap(
-        _intervals(original.components, components, level, index),
-        _intervals(original.scales, scales, level, pd.Index(labels, name="component")),
-        count,
-        failures,
-    )
+    loadings = _intervals(original.components, components, level, index)
+    sizes = _intervals(original.scales, scales, level, pd.Index(labels, name="component"))
+    return Bootstrap(loadings, sizes, count, failures)

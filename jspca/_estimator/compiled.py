@@ -1,6 +1,7 @@
 """The procedure as one JAX program."""
 
 import functools
+from typing import Any
 
 import jax
 
@@ -12,7 +13,7 @@ _PER_ROW = ("support", "score_distance", "orthogonal_distance", "is_outlier")
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def run_compiled(plan: Plan, given: Given) -> Analysis:
+def run_compiled(plan: Plan, given: Any) -> Analysis:
     """Carry out a plan where the table lies. A result for each row stays with that row."""
 
     def parted(given: Given) -> tuple[Analysis, dict[str, jax.Array]]:
@@ -20,5 +21,5 @@ def run_compiled(plan: Plan, given: Given) -> Analysis:
         rest = analysis.fit._replace(**dict.fromkeys(_PER_ROW))
         return analysis._replace(fit=rest), {name: getattr(analysis.fit, name) for name in _PER_ROW}
 
-    analysis, per_row = with_automatic_axes(parted, given.table.dense(), per_row=True)(given)
+    analysis, per_row = with_automatic_axes(parted, given.table.x, per_row=True)(given)
     return analysis._replace(fit=analysis.fit._replace(**per_row))

@@ -5,18 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from jspca._arrays.inputs import (
-    Input,
-    as_count,
-    as_host,
-    as_shaped,
-    as_weights,
-    check_level,
-    input_status,
-)
-from jspca._arrays.matrices.choose import host_matrix, is_sparse, stored_epsilon
+from jspca._arrays.conversion import Input, as_host
+from jspca._arrays.inputs import as_count, as_shaped, as_weights, check_level, input_status
+from jspca._arrays.matrices.choose import host_table, is_sparse, stored_epsilons
 from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.numerics import epsilon
 from jspca._arrays.runtime import Array, is_jax, is_traced, quietly
 from jspca._arrays.status import Status
 from jspca._estimator.procedure import Analysis, run
@@ -46,9 +39,8 @@ def _centre(center: Any, like: Array) -> tuple[str | None, Array | None]:
     """Return the centre as a rule, or as a vector."""
     if center is None or isinstance(center, str):
         if center is not None and center not in CENTRES:
-            raise ValueError(
-                f"center must be one of {', '.join(CENTRES)}, or a vector, not {center!r}"
-            )
+            rules = ", ".join(CENTRES)
+            raise ValueError(f"center must be one of {rules}, or a vector, not {center!r}")
         return center or "none", None
     p = like.shape[1]
     if not is_traced(center):
@@ -58,14 +50,14 @@ def _centre(center: Any, like: Array) -> tuple[str | None, Array | None]:
     return None, as_shaped(center, "center", like, (p,))
 
 
-def _table(x: Input, on_device: bool, method: str, tol: Any) -> Matrix:
+def _table(x: Input, on_device: bool, method: str, tol: Any, room: float) -> Any:
     if is_sparse(x) and (on_device or method != "accelerated"):
         raise TypeError("sparse data takes the default method, and no JAX arguments")
     if on_device:
         from jspca._arrays.xla.transfer import as_data
 
         return Dense(as_data(x))
-    return host_matrix(x, float(stopping_rule("accelerated", np.float64, tol, None).tol))
+    return host_table(x, float(stopping_rule("accelerated", np.float64, tol, None).tol), room)
 
 
 def analyse(
@@ -80,11 +72,17 @@ def analyse(
     tol: float | None,
     max_iter: int | None,
     level: float | None = None,
+    epsilons: np.ndarray | None = None,
+    room: float = np.inf,
 ) -> Analysis:
-    """Do what `fit` does. With a `level`, also infer for the first component."""
+    """Do what `fit` does. With a `level`, also infer for the first component.
+
+    `epsilons` are those of the stored types, if x has since been converted. A working copy of the
+    table takes at most `room` bytes.
+    """
     on_device = is_jax(x) or is_traced(weights, center, tol, max_iter)
-    table = _table(x, on_device, method, tol)
-    like = table.dense() if on_device else table
+    table = _table(x, on_device, method, tol, room)
+    like = table.x if on_device else table
     check_choice("scale", scale, (None, "none", "mad"))
     check_choice("reweight", reweight, (False, True))
     stopping = stopping_rule(method, table.dtype, tol, max_iter)
@@ -92,12 +90,12 @@ def analyse(
     if level is not None:
         check_level(level)
         level = as_shaped(level, "level", like, ())
-    given = Given(table, as_weights(weights, like), centre, stopping, level)
+    epsilons = stored_epsilons(x) if epsilons is None else epsilons
+    epsilons = np.full(table.shape[1], np.maximum(epsilons, epsilon(table)), table.dtype)
+    given = Given(table, epsilons, as_weights(weights, like), centre, stopping, level)
 
     def with_components(count: int) -> Analysis:
-        return _carry_out(
-            Plan(count, rule, scale == "mad", bool(reweight), method, stored_epsilon(x)), given
-        )
+        return _carry_out(Plan(count, rule, scale == "mad", bool(reweight), method), given)
 
     if n_components is None:
         return with_components(min(table.shape))
@@ -184,7 +182,7 @@ def fit(
     Parameters
     ----------
     x : (n, p)
-        An array, a data frame, a memory map or a sparse matrix. A large one is never copied.
+        An array, a data frame, a memory map or a sparse matrix. A memory map is never copied.
     n_components : int, float or None
         At most the number of columns; past the data's rank, components complete the basis. None
         means min(n, p). A fraction asks for the fewest that explain that share of the variance.
@@ -214,14 +212,6 @@ def fit(
     >>> bool(result.components[0, 0] > 0.99), bool(result.is_outlier[0])
     (True, True)
     """
-    return analyse(
-        x,
-        n_components,
-        weights=weights,
-        center=center,
-        scale=scale,
-        reweight=reweight,
-        method=method,
-        tol=tol,
-        max_iter=max_iter,
-    ).fit
+    steps: dict[str, Any] = {"center": center, "scale": scale, "reweight": reweight}
+    solver: dict[str, Any] = {"method": method, "tol": tol, "max_iter": max_iter}
+    return analyse(x, n_components, weights=weights, **steps, **solver).fit

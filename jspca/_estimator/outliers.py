@@ -7,12 +7,15 @@ import numpy as np
 
 from jspca._arrays.control import when
 from jspca._arrays.inputs import mean_one
-from jspca._arrays.numerics import epsilon, magnitude, norm, ratio, root, where
-from jspca._arrays.quantiles import median, quantile_bounds
+from jspca._arrays.numerics import magnitude, norm, ratio, root, where
+from jspca._arrays.quantiles import median, quantile_bounds, rows_at_levels
+from jspca._arrays.rounding import wide_radius
 from jspca._arrays.runtime import Array, frozen, namespace
 from jspca._arrays.special import chi_square_quantile
 from jspca._arrays.sums import weighted_mean
 from jspca._estimator.standardise import MAD_TO_SD, MEAN_TO_SD
+
+LEVELS = (np.arange(500) + 0.503) / 500  # evenly spaced, and never on a tie between counts
 
 _LEVEL = 0.975
 _Z = 1.959963984540054  # the normal quantile at that level
@@ -41,9 +44,8 @@ class Limits(NamedTuple):
         """Flag rows by their scores (k, n). Along a component with no spread, any is too far."""
         unbounded = ((scores != 0) & (self.spreads == 0)[:, None]).any(axis=0)
         standard = ratio(scores.T, self.spreads)
-        within = where(
-            unbounded, np.inf, abs(standard[:, 0]) if len(scores) == 1 else norm(standard)
-        )
+        within = abs(standard[:, 0]) if len(scores) == 1 else norm(standard)
+        within = where(unbounded, np.inf, within)
         flagged = (within > self.score_cutoff) | (distances > self.orthogonal_cutoff)
         return Flags(within, distances, flagged)
 
@@ -59,7 +61,7 @@ def _cutoff(
     """Treat distances to the power 2/3 as normal. Say whether ties left them with no spread."""
     deviations = abs(powers - middle)
     fallback = MEAN_TO_SD * weighted_mean(deviations, mean_one(weights))
-    blur = epsilon(powers) ** 0.5 * middle
+    blur = wide_radius(powers) * middle
     tied = (spread <= blur) & (fallback > blur)
     # When all distances are equal, their rounding must not flag any.
     return _power(middle + z * where(tied, fallback, spread) + blur, 1.5), tied
@@ -71,42 +73,55 @@ def shortest_half(values: Array) -> tuple[Array, Array]:
     ordered = xp.sort(values, axis=-1)
     low, high = ordered[..., : values.shape[-1] - half], ordered[..., half:]
     widths = high - low
+    narrowest = widths.min(axis=-1)
     # Averaging over ties makes the answer the same for the values' negatives.
-    best = (widths <= widths.min(axis=-1, keepdims=True) * (1 + epsilon(values) ** 0.5)).astype(
-        values.dtype
-    )
-    return (best * (low / 2 + high / 2)).sum(axis=-1) / best.sum(axis=-1), MAD_TO_SD * widths.min(
-        axis=-1
-    ) / 2
+    best = (widths <= narrowest[..., None] * (1 + wide_radius(values))).astype(values.dtype)
+    middle = (best * (low / 2 + high / 2)).sum(axis=-1) / best.sum(axis=-1)
+    return middle, MAD_TO_SD * narrowest / 2
 
 
-def concentrated_cutoff(distances: Array, z: float = _Z) -> tuple[Array, Array]:
+def concentrated_cutoff(
+    distances: Array, counts: Array | None, z: float = _Z
+) -> tuple[Array, Array]:
     """Return a cut-off from the shortest half and one trimming, and whether it fell back.
 
-    A median and a MAD are too lax once 30% of the rows are outliers.
+    A median and a MAD are too lax once 30% of the rows are outliers. Weighted rows give their
+    shortest half through evenly spaced quantiles; the trimming then reads every row.
     """
     powers = _power(distances, 2 / 3)
-    middle, spread = shortest_half(powers)
+    quantiles = powers if counts is None else powers[rows_at_levels(frozen(powers), counts, LEVELS)]
+    middle, spread = shortest_half(quantiles)
     inside = abs(powers - middle) <= _TRIM * spread
-    weights = where(inside.any(), inside, True).astype(powers.dtype)
-    weights = weights / weights.mean()
+    inside = where(inside.any(), inside, True).astype(powers.dtype)
+    weights: Array = mean_one(inside if counts is None else inside * counts)
     offsets = where(weights > 0, ratio(powers - middle, spread), 0)
     shift = weighted_mean(offsets, weights)
     deviation = root(weighted_mean((offsets - shift) ** 2, weights)) / _TRIMMED_SD
-    return _cutoff(powers, middle + shift * spread, deviation * spread, None, z)
+    return _cutoff(powers, middle + shift * spread, deviation * spread, counts, z)
 
 
-def measure_distances(distances: Array, weights: Array | None) -> tuple[tuple[Array, Array], Array]:
-    """Return a cut-off and whether it fell back, then a robust root mean square.
+class Bulk(NamedTuple):
+    """Distances to the power 2/3, which are near to normal, with their median μ and MAD σ."""
 
-    Both come from the median μ and the MAD σ of the distances to the power 2/3. If those are
-    normal, the mean square is μ³ + 3μσ².
-    """
-    powers = _power(distances, 2 / 3)
-    middle = median(powers, weights)
-    spread = MAD_TO_SD * median(abs(powers - middle), weights)
-    remainder = _power(middle, 1.5) * root(1 + 3 * ratio(spread, middle) ** 2)
-    return _cutoff(powers, middle, spread, weights), remainder
+    powers: Array
+    middle: Array
+    spread: Array
+
+    @classmethod
+    def of(cls, distances: Array, weights: Array | None) -> "Bulk":
+        """Measure some distances."""
+        powers = _power(distances, 2 / 3)
+        middle = median(powers, weights)
+        return cls(powers, middle, MAD_TO_SD * median(abs(powers - middle), weights))
+
+    def cutoff(self, weights: Array | None) -> tuple[Array, Array]:
+        """Return the distances' cut-off, and whether it fell back."""
+        return _cutoff(self.powers, self.middle, self.spread, weights)
+
+    @property
+    def root_mean_square(self) -> Array:
+        """The root of μ³ + 3μσ², which is the distances' mean square if the powers are normal."""
+        return _power(self.middle, 1.5) * root(1 + 3 * ratio(self.spread, self.middle) ** 2)
 
 
 def _spreads(scores: Array, mads: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -121,7 +136,7 @@ def _spreads(scores: Array, mads: Array, weights: Array | None) -> tuple[Array, 
     typical = when((beyond > 0.49).any(), lambda: median(sizes, weights), mads)
     mean = weighted_mean(sizes.T, shares)
     wider = where(typical > 0, MAD_TO_SD * typical, MEAN_TO_SD * mean)
-    tied = (mads <= epsilon(mads) ** 0.5 * typical) & (mean > 0)
+    tied = (mads <= wide_radius(mads) * typical) & (mean > 0)
     return where(typical >= 2 * mads, wider, mads), tied.any()
 
 
@@ -134,9 +149,8 @@ def set_limits(
     # If the subspace holds every row, judge a new one as if along the narrowest component.
     narrowest = where(spreads > 0, spreads, spreads.max()).min()
     cutoff = where(orthogonal[0] == 0, score_cutoff * narrowest, orthogonal[0])
-    return Limits(
-        spreads, score_cutoff, cutoff + (np.inf if len(scores) == p else 0)
-    ), tied | orthogonal[1]
+    cutoff = cutoff + (np.inf if len(scores) == p else 0)
+    return Limits(spreads, score_cutoff, cutoff), tied | orthogonal[1]
 
 
 def spare_the_majority(
@@ -149,7 +163,7 @@ def spare_the_majority(
     def widen() -> tuple[Limits, Flags]:
         xp, (spreads, within, across) = namespace(distances), limits
         excess = xp.maximum(flags.score_distance / within, ratio(distances, across))
-        factor = frozen(quantile_bounds(excess, weights, 0.5)[1]) * (1 + epsilon(excess) ** 0.5)
+        factor = frozen(quantile_bounds(excess, weights, 0.5)[1]) * (1 + wide_radius(excess))
         factor = where(xp.isfinite(factor), factor, 1)
         wider = Limits(spreads * factor, within, across * factor)
         return wider, wider.judge(scores, distances)

@@ -6,16 +6,19 @@ import numpy as np
 
 from jspca._arrays import progress
 from jspca._arrays.inputs import input_status
-from jspca._arrays.numerics import ratio, where
+from jspca._arrays.numerics import where
 from jspca._arrays.runtime import Array, namespace
-from jspca._arrays.status import Status
-from jspca._core.inference import Inference, Known, uncertainty
+from jspca._arrays.status import Status, failure, first_failure
 from jspca._core.solution import Solution
 from jspca._estimator import outliers
+from jspca._estimator.outliers import concentrated_cutoff
 from jspca._estimator.result import Fit
 from jspca._estimator.reweighting import choose_rows
 from jspca._estimator.standardise import mad
 from jspca._estimator.subspace import Fitted, Given, Plan, Subspace, fit_subspace
+from jspca._inference.moments import Known
+from jspca._inference.result import Inference
+from jspca._inference.uncertainty import uncertainty
 
 
 class Analysis(NamedTuple):
@@ -25,28 +28,23 @@ class Analysis(NamedTuple):
     subspace: Subspace
     limits: outliers.Limits
     deviations: Array  # the root of the explained variance, which may overflow
-    statuses: Array  # of the centre, then of each component
+    statuses: Array  # of reweighting's search, of the centre, then of each component
     inference: Inference | None
 
     def failures(self) -> list[str]:
         """Say in words which steps did not converge."""
-        steps = ["the spatial median", *(f"component {k}" for k in range(1, len(self.statuses)))]
-        return [
-            f"{step} did not converge: {Status(int(status)).message}"
-            for step, status in zip(steps, self.statuses, strict=True)
-            if status != 0
-        ]
+        components = (f"component {k + 1}" for k in range(len(self.deviations)))
+        steps = ["a fit that chose the rows to keep", "the spatial median", *components]
+        pairs = zip(steps, self.statuses, strict=True)
+        return [failure(step, status) for step, status in pairs if status != 0]
 
 
 def _infer_first(plan: Plan, fitted: Fitted, weights: Array | None, level: Array) -> Inference:
     progress.begin("standard errors")
-    deflation = fitted.deflation
-    first = Solution(*(field[0] for field in deflation.fits))
-    cosines = ratio(deflation.scores[0], fitted.centred.rows.lengths())
-    known = Known(deflation.sign_eigenvalues[0], deflation.sign_axes[0], cosines)
-    return uncertainty(
-        fitted.centred.rows, weights, first, level, known, plan.centre == "spatial-median"
-    )
+    (fits, values, axes), estimated_centre = fitted.found, plan.centre == "spatial-median"
+    first = Solution(*(field[0] for field in fits))
+    known = Known(values[0], axes[0], fitted.position.lengths)
+    return uncertainty(fitted.rows, weights, first, level, known, estimated_centre)
 
 
 def _mask(fit: Fit, fault: Array) -> Fit:
@@ -61,45 +59,43 @@ def _mask(fit: Fit, fault: Array) -> Fit:
 
 def run(plan: Plan, given: Given) -> Analysis:
     """Carry out a plan."""
-    weights = given.weights
+    weights, choosing = given.weights, np.int32(Status.CONVERGED)
     if plan.reweight:
-        kept, sample = choose_rows(plan, given)
+        kept, counts, choosing = choose_rows(plan, given)
         weights = kept.astype(given.table.dtype) * (1 if weights is None else weights)
     fitted = fit_subspace(plan, given._replace(weights=weights))
-    subspace, deflation, statuses = fitted.subspace, fitted.deflation, fitted.statuses
-    fits, scores, xp = deflation.fits, deflation.scores, namespace(statuses)
+    lengths, scores, distances = fitted.position
+    subspace, fits, xp = fitted.subspace, fitted.found.fit, namespace(lengths)
+    statuses = xp.concatenate([choosing[None], fitted.statuses])
 
     progress.begin("flagging outliers")
-    cutoff, remainder = outliers.measure_distances(fitted.held_out, weights)
-    if plan.reweight:
-        cutoff = outliers.concentrated_cutoff(fitted.held_out[sample])
+    bulk = outliers.Bulk.of(held_out := fitted.held_out(), weights)
+    cutoff = concentrated_cutoff(held_out, counts) if plan.reweight else bulk.cutoff(weights)
     deviations = mad(scores, weights)
     limits, tied = outliers.set_limits(scores, deviations, weights, cutoff, given.table.shape[1])
-    limits, flags, widened = outliers.spare_the_majority(
-        limits, scores, deflation.distances, given.weights
-    )
+    limits, flags, widened = outliers.spare_the_majority(limits, scores, distances, given.weights)
     fit = Fit(
-        center=subspace.centre,
-        column_scales=subspace.column_scales,
+        center=subspace.standard.centre,
+        column_scales=subspace.standard.scales,
         zero_mad=fitted.zero_mad,
         components=subspace.components,
         scales=fits.scale,
         identified=fits.identified,
-        sign_eigenvalues=deflation.sign_eigenvalues,
+        sign_eigenvalues=fitted.found.sign_eigenvalue,
         explained_variance=deviations**2,
-        explained_variance_ratio=outliers.variance_ratios(deviations, remainder),
+        explained_variance_ratio=outliers.variance_ratios(deviations, bulk.root_mean_square),
         residuals=fits.residual,
         converged=fits.converged,
         n_iter=xp.maximum(fits.n_iter.max(), 1),
-        support=xp.ones(len(scores.T), bool) if weights is None else weights > 0,
+        support=xp.ones(len(lengths), bool) if weights is None else weights > 0,
         score_cutoff=limits.score_cutoff,
         orthogonal_cutoff=limits.orthogonal_cutoff,
         tied=tied | widened,
-        status=statuses[(statuses != 0).argmax()],
+        status=first_failure(statuses),
         **flags._asdict(),
     )
     # Every row's length is finite exactly when every entry is, and centring did not overflow.
     fault = input_status(given.weights)
-    fault = where(fault == 0, input_status(None, fitted.centred.row_noise), fault)
+    fault = where(fault == 0, input_status(None, lengths), fault)
     inference = None if given.level is None else _infer_first(plan, fitted, weights, given.level)
     return Analysis(_mask(fit, fault), subspace, limits, deviations, statuses, inference)

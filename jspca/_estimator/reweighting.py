@@ -5,108 +5,121 @@ first subset is chosen by Stahel and Donoho's outlyingness, as in ROBPCA, and no
 in it. The search runs on a sample of fixed size.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from jspca._arrays import progress
 from jspca._arrays.control import repeat, when
 from jspca._arrays.inputs import as_counts
-from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.matrices.interfaces import Table, combinations, products
 from jspca._arrays.numerics import epsilon, norm, normalise, ratio, scramble, where
 from jspca._arrays.quantiles import rows_at_levels
+from jspca._arrays.rounding import wide_radius
 from jspca._arrays.runtime import Array, frozen, namespace
+from jspca._arrays.status import first_failure
 from jspca._arrays.sums import total
-from jspca._estimator.outliers import concentrated_cutoff, shortest_half
+from jspca._estimator.outliers import LEVELS, concentrated_cutoff, shortest_half
 from jspca._estimator.standardise import mad
-from jspca._estimator.subspace import Given, Plan, Subspace, centre_and_scale, fit_subspace
+from jspca._estimator.subspace import Given, Plan, Subspace, fit_subspace
 from jspca._solver.stopping import stopping_rule
 
-_SAMPLE = 500
+_SAMPLE = len(LEVELS)
 _DIRECTIONS = 25  # at a time, so that very wide data needs little memory
 _BATCHES = 10
 _KEPT = 2.576  # the normal 99.5% point; trimming more would lock in the start's error
 _FITS = 3  # to the whole sample, to its least outlying half, and to the rows close to that
 
 
-def _draw_sample(rows: Matrix, weights: Array) -> Array:
-    """Take the rows at evenly spaced quantiles of their length.
-
-    That ignores the rows' order and any rotation, and a weight acts as so many copies. A small
-    table's rows appear several times each. A slight tilt separates rows of equal length.
-    """
-    lengths = rows.lengths()
-    tilt = rows.times(normalise(scramble(rows.shape[1], lengths))) * epsilon(lengths) ** (1 / 3)
-    return rows_at_levels(lengths + tilt, weights, (np.arange(_SAMPLE) + 0.503) / _SAMPLE)
-
-
-def _outlyingness(rows: Matrix, components: Array) -> Array:
+def _outlyingness(rows: Table, components: Array) -> Array:
     """Return each row's worst standardised position along the components and between rows."""
     xp, positions = namespace(components), np.arange(_SAMPLE, dtype=np.int32)
     shuffled = np.argsort(scramble(_SAMPLE, np.zeros(()))).astype(np.int32)
     pairs = xp.asarray(shuffled.reshape(_BATCHES, 2, _DIRECTIONS, 1))
 
     def along(directions: Array) -> Array:
-        values = rows.times(normalise(directions).T).T
+        values = products(rows, normalise(directions).T).T
         middle, spread = shortest_half(values)
         return ratio(abs(values - middle[:, None]), spread[:, None]).max(axis=0)
 
     def batch(number: Array, worst: Array) -> tuple[Array, None]:
         ends = (pairs[number] == positions).astype(rows.dtype)
-        return xp.maximum(worst, along(rows.sum(ends[0] - ends[1]))), None
+        return xp.maximum(worst, along(combinations(rows, ends[0] - ends[1]))), None
 
     return repeat(_BATCHES, batch, along(components))[0]
 
 
-def _search(plan: Plan, sample: Given, count: Array) -> tuple[Subspace, Array]:
-    """Concentrate a sample that stands for `count` rows. Return its subspace and cut-off."""
-    table, xp, k = sample.table, namespace(count), plan.n_components
+class _Search(NamedTuple):
+    """The last fit to the sample, and the rows that the next is to use."""
+
+    kept: Array
+    subspace: Subspace
+    cutoff: Array  # for distances from that fit
+    inflation: Array  # by which the sample's own distances fall short of a new row's
+    status: Array  # the first failure so far
+
+
+def _search(plan: Plan, sample: Given, count: Array, start: _Search) -> _Search:
+    """Concentrate a sample that stands for `count` rows."""
+    xp, k = namespace(count), plan.n_components
     half = xp.minimum((1 + (k + 1) / count) / 2 * _SAMPLE, _SAMPLE - 1).astype(np.int32)
 
-    def refit(number: Array, state: tuple[Array, Subspace, Array]) -> tuple[Any, None]:
-        fitted = fit_subspace(plan, sample._replace(weights=state[0]))
-        distances = fitted.deflation.distances
-        # A row that appears several times in the sample is left out as one.
-        inflation = ratio(fitted.held_out - distances, fitted.held_out) * (_SAMPLE / count)
-        held_out = distances / (1 - xp.minimum(inflation, 0.5))
-        cutoff = concentrated_cutoff(held_out, _KEPT)[0]
+    def refit(number: Array, last: _Search) -> tuple[_Search, None]:
+        fitted = fit_subspace(plan, sample._replace(weights=last.kept))
+        held_out = fitted.held_out(_SAMPLE / count)  # a row that is drawn several times goes as one
+        cutoff = concentrated_cutoff(held_out, None, _KEPT)[0]
 
         def least_outlying() -> Array:
-            outlyingness = _outlyingness(fitted.centred.rows, fitted.subspace.components)
-            return outlyingness <= xp.sort(outlyingness)[half] * (1 + epsilon(count) ** 0.5)
+            outlyingness = _outlyingness(fitted.rows, fitted.subspace.components)
+            return outlyingness <= xp.sort(outlyingness)[half] * (1 + wide_radius(count))
 
         # A half's last component is noisy, and may point at the outliers, which then lie within
         # the subspace. So rows far out along it are left out here too, though not at the end.
-        scores = fitted.deflation.scores
-        within = norm(ratio(scores.T, mad(scores, state[0])))
-        close = ~(held_out > cutoff) & ~(within > concentrated_cutoff(within, _KEPT)[0])
-        kept = when(number == 0, least_outlying, where(close.any(), close, state[0] > 0))
-        return (kept.astype(table.dtype), fitted.subspace, cutoff), None
+        _, scores, distances = fitted.position
+        within = norm(ratio(scores.T, mad(scores, last.kept)))
+        close = ~(held_out > cutoff) & ~(within > concentrated_cutoff(within, None, _KEPT)[0])
+        kept = when(number == 0, least_outlying, where(close.any(), close, last.kept > 0))
+        inflation = xp.maximum(ratio(total(held_out, last.kept), total(distances, last.kept)), 1)
+        status = where(last.status == 0, first_failure(fitted.statuses), last.status)
+        return _Search(kept.astype(count.dtype), fitted.subspace, cutoff, inflation, status), None
 
-    zeros = xp.zeros(table.shape[1], table.dtype)
-    blank = Subspace(zeros, zeros, xp.zeros((k, len(zeros)), table.dtype), zeros)
-    return repeat(_FITS, refit, (xp.ones(_SAMPLE, table.dtype), blank, 0 * count))[0][1:]
+    return repeat(_FITS, refit, start)[0]
 
 
-def choose_rows(plan: Plan, given: Given) -> tuple[Array, Array]:
-    """Mark the rows that lie close to the bulk's subspace. Also return the sample's positions."""
+def choose_rows(plan: Plan, given: Given) -> tuple[Array, Array, Array]:
+    """Mark the rows that lie close to the bulk's subspace.
+
+    Also return the counts of the rows that had a say, and the first failure of any fit on the way.
+    """
     given = frozen(given)
-    centre, scales, _, _ = centre_and_scale(plan, given)
+    standard, _, status = given.standardise(plan)
     progress.begin("choosing the rows to keep")
-    rows, xp = given.table.standardised(centre, scales), namespace(centre)
-    counts = as_counts(
-        xp.ones(rows.shape[0], rows.dtype) if given.weights is None else given.weights
-    )
+    rows, xp, (n, p) = standard.rows(given.table), namespace(standard.scales), given.table.shape
+    counts = as_counts(xp.ones(n, rows.dtype) if given.weights is None else given.weights)
+    slant = normalise(scramble(p, counts))
+    lengths, tilts = rows.per_row(lambda block: (block.lengths(), block.times(slant)))
 
     # If most rows are one point, they fill any half and have no direction. The others decide it.
-    at_centre = rows.lengths() == 0
+    at_centre = lengths == 0
     tied = total(at_centre.astype(rows.dtype), counts) / total(counts, None)
     aside = at_centre & (tied >= 0.5) & ~(at_centre | (counts == 0)).all()
     counts = where(aside, 0, counts)
 
-    positions = _draw_sample(rows, counts)
+    # Quantiles of length ignore the rows' order and any rotation, and a weight acts as so many
+    # copies. A small table's rows appear several times each. A tilt separates equal lengths.
+    positions = rows_at_levels(lengths + tilts * epsilon(tilts) ** (1 / 3), counts, LEVELS)
     stopping = stopping_rule("accelerated", rows.dtype, None, None)
-    sample = Given(given.table.take(positions), None, given.centre, stopping, None)
+    sample = given._replace(table=given.table.take(positions), stopping=stopping)
     count = xp.minimum(counts.sum(), _SAMPLE)
-    subspace, cutoff = _search(plan._replace(method="accelerated"), sample, count)
-    return aside | ~(subspace.measure(given.table)[1] > cutoff), positions
+    axes = xp.zeros((plan.n_components, p), rows.dtype)
+    blank = Subspace(standard, axes, axes[:, 0])
+    start = _Search(xp.ones(_SAMPLE, rows.dtype), blank, 0 * count, 0 * count, status)
+    found = _search(plan._replace(method="accelerated"), sample, count, start)
+
+    distances = found.subspace.measure(given.table).distances
+    cutoff = when(
+        counts.sum() > _SAMPLE,  # the sample then misses some rows, and must not set their limit
+        lambda: concentrated_cutoff(distances, counts, _KEPT)[0] * found.inflation,
+        found.cutoff,
+    )
+    return aside | ~(distances > cutoff), counts, found.status

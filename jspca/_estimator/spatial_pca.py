@@ -11,19 +11,23 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from jspca._arrays.inputs import Input
-from jspca._arrays.matrices.choose import host_matrix
+from jspca._arrays.conversion import Input, refuse_masked
+from jspca._arrays.frames import column_names
+from jspca._arrays.matrices.choose import host_table, stored_epsilons
 from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.rounding import Noise, tilt_of
 from jspca._arrays.runtime import namespace, quietly
-from jspca._core.inference import Inference
 from jspca._estimator.bootstrap import Bootstrap, resample
 from jspca._estimator.fit import INFERENCE_COLUMNS, NotFinite, analyse, check_choice
+from jspca._estimator.migration import upgraded
 from jspca._estimator.outliers import Flags, Limits
 from jspca._estimator.procedure import Analysis
 from jspca._estimator.result import Fit
+from jspca._estimator.standardise import Standard
 from jspca._estimator.subspace import Subspace
 from jspca._estimator.summary import TIED, Steps, Summary, report
-from jspca._estimator.validation import check_rows, check_weights
+from jspca._estimator.validation import check_rows, check_weights, is_default
+from jspca._inference.result import Inference
 from jspca._pickles import public
 
 T = TypeVar("T")
@@ -101,6 +105,8 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     """
 
     components_: np.ndarray
+    scales_: np.ndarray
+    sign_eigenvalues_: np.ndarray
     center_: np.ndarray
     column_scales_: np.ndarray
     score_cutoff_: float
@@ -138,24 +144,25 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         check_choice("inference", self.inference, (False, True, "auto"))
         check_choice("whiten", self.whiten, (False, True))
         wanted = x.shape[1] <= INFERENCE_COLUMNS if self.inference == "auto" else self.inference
-        options = {name: getattr(self, name) for name in _OPTIONS}
-        options |= {"weights": weights, "level": self.level if wanted else None}
+        options = self._options(X)
+        options.update(weights=weights, level=self.level if wanted else None)
         try:
             analysis = _where_it_lies(lambda x: analyse(x, self.n_components, **options), x)
         except NotFinite:
             check_rows(self, X, reset=True, finite=True)
-            raise ValueError(
-                "X overflows float64 once it is centred and scaled; rescale it"
-            ) from None
+            message = "X overflows float64 once it is centred and scaled; rescale it"
+            raise ValueError(message) from None
         for message in analysis.failures():
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if analysis.fit.tied and x.shape[0] >= _WARNED_ROWS:
             warnings.warn(TIED, UserWarning, stacklevel=2)
         self._keep(analysis, weights)
         # scikit-learn keeps column names only if they are text, which wavelengths are not.
-        columns = list(getattr(X, "columns", []))
-        self._columns = None if columns == list(range(len(columns))) else columns
+        self._columns = column_names(X)
         return self
+
+    def _options(self, X: Input) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _OPTIONS} | {"epsilons": stored_epsilons(X)}
 
     def _keep(self, analysis: Analysis, weights: np.ndarray | None) -> None:
         fit, inference = analysis.fit, analysis.inference
@@ -165,7 +172,8 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         offered = len(fit.support) if weights is None else np.count_nonzero(weights)
         self._n_dropped = int(offered - fit.support.sum())
         self.n_components_ = self._n_features_out = len(fit.components)
-        self._spreads, self._noise = analysis.limits.spreads, analysis.subspace.column_noise
+        self._spreads = analysis.limits.spreads
+        self._noise = np.array(analysis.subspace.standard.noise)
         self._deviations = np.where(analysis.deviations > 0, analysis.deviations, 1)
         self._centre_counted = True
         self.inference_ = inference and Inference._make(map(np.asarray, inference))
@@ -179,13 +187,10 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def inverse_transform(self, X: Input) -> np.ndarray:
         """Return the points (n, p) of the fitted subspace that have the scores X (n, k)."""
         check_is_fitted(self)
-        if np.ma.is_masked(X):
-            raise ValueError("X has masked entries; drop their rows or fill them in")
+        refuse_masked(X, "X")
         scores = check_array(X, dtype=np.float64)
-        if scores.shape[1] != len(self.components_):
-            raise ValueError(
-                f"X has {scores.shape[1]} columns, but there are {len(self.components_)} components"
-            )
+        if scores.shape[1] != (k := len(self.components_)):
+            raise ValueError(f"X has {scores.shape[1]} columns, but there are {k} components")
         with quietly():
             scores = scores * (self._deviations if self.whiten else 1)
             return scores @ self.components_ * self.column_scales_ + self.center_
@@ -197,16 +202,15 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """
         check_is_fitted(self)
         limits = Limits(self._spreads, self.score_cutoff_, self.orthogonal_cutoff_)
-        flags = self._apply(lambda table: limits.judge(*self._subspace().measure(table)), X)
+        flags = self._apply(lambda table: limits.judge(*self._subspace().measure(table)[1:]), X)
         return pd.DataFrame(flags._asdict(), index=X.index if isinstance(X, pd.DataFrame) else None)
 
     def summary(self) -> Summary:
         """Return a printable report: loadings with standard errors, intervals and the test."""
         check_is_fitted(self)
         steps = Steps(self.center, self.scale, self.reweight, self._centre_counted)
-        return report(
-            self._results(), self._names(), self.inference_, self.level, self._n_dropped, steps
-        )
+        inference, dropped = self.inference_, self._n_dropped
+        return report(self._results(), self._names(), inference, self.level, dropped, steps)
 
     def bootstrap(
         self,
@@ -225,11 +229,9 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         x = check_rows(self, X, reset=False, finite=True)
         if x.shape[0] != len(self.support_):
             raise ValueError(f"X has {x.shape[0]} rows, but the fit had {len(self.support_)}")
-        x, weights = (
-            x if namespace(x) is np else np.asarray(x),
-            check_weights(sample_weight, x.shape[0]),
-        )
-        options = {name: getattr(self, name) for name in _OPTIONS}
+        x = x if namespace(x) is np else np.asarray(x)
+        weights = check_weights(sample_weight, x.shape[0])
+        options = self._options(X)
         return resample(
             lambda counts: analyse(x, self.n_components_, weights=counts, **options).fit,
             self._results(),
@@ -241,29 +243,16 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fill in what a pickle of format 1 lacks."""
-        added: dict[str, Any] = {"whiten": False}
-        if "inference_" in state and "_noise" not in state:
-            spreads = state["_spreads"]
-            added |= {
-                "n_components_": len(spreads),
-                "explained_variance_ratio_": np.full(len(spreads), np.nan),
-                "tied_": False,
-                "_deviations": np.where(spreads > 0, spreads, 1),
-                "_noise": 8
-                * np.finfo(float).eps
-                * np.abs(state["center_"] / state["column_scales_"]),
-                "_columns": None,
-                "_centre_counted": False,
-            }
-        super().__setstate__(added | state)
+        super().__setstate__(upgraded(state))
 
     def _results(self) -> Any:
         return types.SimpleNamespace(**{name: getattr(self, f"{name}_") for name in _ATTRIBUTES})
 
     def _names(self) -> list[Any]:
-        default = self._columns or [f"x{j}" for j in range(self.n_features_in_)]
-        return list(getattr(self, "feature_names_in_", default))
+        names = self._columns
+        if names is None or is_default(names):
+            names = [f"x{j}" for j in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", names))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -274,12 +263,13 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         return hasattr(self, "inference_")
 
     def _subspace(self) -> Subspace:
-        return Subspace(self.center_, self.column_scales_, self.components_, self._noise)
+        standard = Standard(self.center_, self.column_scales_, Noise(*self._noise))
+        return Subspace(standard, self.components_, tilt_of(self.scales_, self.sign_eigenvalues_))
 
     def _apply(self, function: Callable[[Any], T], X: Input) -> T:
         check_is_fitted(self)
         x = check_rows(self, X, reset=False, finite=True)
-        wrap: Any = host_matrix if namespace(x) is np else Dense
+        wrap: Any = host_table if namespace(x) is np else Dense
         with quietly():
             return _where_it_lies(lambda x: function(wrap(x)), x)
 
@@ -287,6 +277,6 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 def _where_it_lies(function: Callable[[Any], T], x: Any) -> T:
     if namespace(x) is np:
         return function(x)
-    from jspca._arrays.xla.host import on_its_device
+    from jspca._arrays.xla.transfer import on_its_device
 
     return on_its_device(function, x)

@@ -1,22 +1,36 @@
 """Robust centres and scales of a table."""
 
-import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from jspca._arrays import progress
 from jspca._arrays.inputs import mean_one
-from jspca._arrays.matrices.matrix import Matrix
-from jspca._arrays.numerics import drop_rounding, where
+from jspca._arrays.matrices.interfaces import Table, combinations, lengths_of
+from jspca._arrays.numerics import where
 from jspca._arrays.quantiles import median
+from jspca._arrays.rounding import Columns, Noise
 from jspca._arrays.runtime import Array, frozen, namespace
 from jspca._arrays.status import Status
+from jspca._arrays.sums import weighted_mean
 from jspca._core.dispatch import scaled_median
-from jspca._solver.median import rough_centre
 
 CENTRES = ("spatial-median", "median", "mean", "none")
 MAD_TO_SD = 1.482602218505602  # 1/Φ⁻¹(¾)
 MEAN_TO_SD = math.sqrt(math.pi / 2)
+
+
+class Standard(NamedTuple):
+    """How rows are standardised, and how much of the result can be rounding."""
+
+    centre: Array
+    scales: Array
+    noise: Noise
+
+    def rows(self, table: Table) -> Table:
+        """Centre and scale a table."""
+        return table.standardised(self.centre, self.scales, self.noise.floor)
 
 
 def mad(values: Array, weights: Array | None) -> Array:
@@ -24,45 +38,61 @@ def mad(values: Array, weights: Array | None) -> Array:
     return MAD_TO_SD * median(abs(values - median(values, weights)[..., None]), weights)
 
 
-def _spreads(eps: float, columns: Array, weights: Array | None) -> Array:
-    """Return the median and the mean absolute deviation from the median, scaled for the normal."""
-    xp, middle = namespace(columns), median(columns, weights)[:, None]
-    deviations = abs(drop_rounding(columns - middle, middle, eps))
+def _deviations(columns: Array, weights: Array | None) -> Array:
+    """Return the medians, and the median and the mean absolute deviations from them."""
+    xp, middle = namespace(columns), median(columns, weights)
+    deviations = abs(columns - middle[:, None])
     shares = xp.ones_like(columns[0]) if weights is None else weights
     mean = (deviations * (shares / shares.sum(axis=-1, keepdims=True))).sum(axis=-1)
-    return xp.stack([MAD_TO_SD * median(deviations, weights), MEAN_TO_SD * mean])
+    return xp.stack([middle, median(deviations, weights), mean])
 
 
-def column_scales(table: Matrix, weights: Array | None, eps: float) -> tuple[Array, Array]:
-    """Return each column's MAD, and which were zero and so were replaced.
+def _scale(table: Table, weights: Array | None, columns: Columns) -> tuple[Array, Array, Columns]:
+    """Return each column's MAD, which were zero up to rounding, and the columns judged by them.
 
-    The replacement is the mean absolute deviation from the median. A column that is constant,
-    up to rounding, keeps the scale 1. `eps` is that of the type in which the data was stored.
+    The mean absolute deviation replaces a zero. A constant column keeps the scale 1.
     """
-    scales, fallback = table.per_column(functools.partial(_spreads, eps), weights)
-    return where(scales == 0, where(fallback == 0, 1, fallback), scales), scales == 0
+    middle, typical, mean = table.per_column(_deviations, weights)
+    columns, flat = columns.given_deviations(*frozen((middle, typical)))
+    fallback = where(columns.constant | (mean == 0), 1, MEAN_TO_SD * mean)
+    scales = where(flat, fallback, MAD_TO_SD * typical)
+    return scales, flat, columns.given_scales(frozen(scales))
 
 
-def _mean(table: Matrix, weights: Array | None, ones: Array) -> Array:
-    """Average about a rough centre, so that a constant column's mean is exact."""
-    n, weights = table.shape[0], mean_one(weights)
-    shares = (namespace(ones).ones(n, ones.dtype) if weights is None else weights) / n
-    rough = frozen(rough_centre(table, weights))
-    return rough + table.standardised(rough, ones).sum(shares)
+def _mean(table: Table, weights: Array | None, columns: Columns) -> Array:
+    """Average twice, the second time about the first, so that a constant column's mean is exact."""
+    xp, n = namespace(columns.middle), table.shape[0]
+    shares = (xp.ones(n, table.dtype) if weights is None else weights) / n
+    rough = frozen(where(columns.constant, columns.middle, combinations(table, shares)))
+    return rough + combinations(table.standardised(rough, xp.ones_like(rough)), shares)
 
 
-def locate(table: Matrix, weights: Array | None, rule: Array, scales: Array) -> tuple[Array, Array]:
-    """Return the centre in the table's own units, and a status.
+def standardise(
+    table: Table, weights: Array | None, epsilons: Array, rule: Array, scale: bool
+) -> tuple[Standard, Array, Array]:
+    """Return a table's standard, the columns whose MAD was replaced, and the centre's status.
 
-    `rule` is one of `CENTRES`, or the centre itself. The spatial median is that of table/scales.
+    `rule` is one of `CENTRES`, or the centre itself. The spatial median is that of the scaled rows.
     """
-    xp, converged = namespace(scales), np.int32(Status.CONVERGED)
+    progress.begin("scaling the columns")
+    columns = Columns.of(epsilons, *frozen(table).extent(None if weights is None else weights > 0))
+    xp, p = namespace(columns.middle), table.shape[1]
+    scales, zero_mad = xp.ones(p, table.dtype), xp.zeros(p, bool)
+    if scale:
+        scales, zero_mad, columns = _scale(table, weights, columns)
+
+    progress.begin("finding the centre")
+    status, averaged = np.int32(Status.CONVERGED), None
     if not isinstance(rule, str):
-        return rule, converged
-    if rule == "spatial-median":
-        return scaled_median(table, weights, scales)
-    if rule == "median":
-        return table.per_column(median, weights), converged
-    if rule == "mean":
-        return _mean(table, weights, xp.ones_like(scales)), converged
-    return xp.zeros_like(scales), converged
+        centre = rule
+    elif rule == "spatial-median":
+        centre, status = scaled_median(table, weights, scales, columns.tolerance)
+    elif rule == "median":
+        centre = table.per_column(median, weights)
+    elif rule == "mean":
+        centre = _mean(table, mean_one(weights), columns)
+        averaged = weighted_mean(lengths_of(table.standardised(centre, scales)), mean_one(weights))
+    else:
+        centre = xp.zeros_like(scales)
+    noise = columns.noise(*frozen((centre, scales, averaged)))
+    return Standard(centre, scales, noise), zero_mad, status

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 from jspca._arrays import progress
-from jspca._arrays.inputs import as_counts, input_status
-from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.inputs import as_counts
+from jspca._arrays.matrices.interfaces import Block, Table, products
 from jspca._arrays.numerics import where
-from jspca._arrays.runtime import Array, frozen, namespace, namespace_of
-from jspca._estimator.deflation import Centred, Deflation, deflate, standardise
-from jspca._estimator.standardise import column_scales, locate
+from jspca._arrays.runtime import Array, frozen, namespace
+from jspca._core.dispatch import Component, component_finder
+from jspca._estimator.deflation import deflate, leverages_of
+from jspca._estimator.standardise import Standard, standardise
 from jspca._solver.stopping import Stopping
 
 
@@ -20,37 +21,55 @@ class Plan(NamedTuple):
     scale: bool
     reweight: bool
     method: str
-    stored_epsilon: float  # of the data as it was given, which may be float32
 
 
 class Given(NamedTuple):
     """The checked arrays."""
 
-    table: Matrix
+    table: Table
+    epsilons: Array  # of the type in which each column was stored
     weights: Array | None
     centre: Array | None
     stopping: Stopping
     level: Array | None  # None for no inference
 
+    def standardise(self, plan: Plan) -> tuple[Standard, Array, Array]:
+        """Return the standard, the columns whose MAD was replaced, and the centre's status."""
+        rule = plan.centre or self.centre
+        return standardise(self.table, self.weights, self.epsilons, rule, plan.scale)
+
+
+class Position(NamedTuple):
+    """Where standardised rows lie, with rounding error set to zero."""
+
+    lengths: Array
+    scores: Array  # (k, n)
+    distances: Array  # from the components' span
+
 
 class Subspace(NamedTuple):
     """A fitted affine subspace."""
 
-    centre: Array
-    column_scales: Array
+    standard: Standard
     components: Array
-    column_noise: Array
+    tilts: Array  # from `tilt_of`
 
-    def project(self, table: Matrix) -> Array:
+    def project(self, table: Table) -> Array:
         """Return the rows' scores (n, k)."""
-        return table.standardised(self.centre, self.column_scales).times(self.components.T)
+        return products(self.standard.rows(table), self.components.T)
 
-    def measure(self, table: Matrix) -> tuple[Array, Array]:
-        """Return the rows' scores (k, n) and distances, with rounding error set to zero."""
-        centred = standardise(table, self.centre, self.column_scales, self.column_noise)
-        scores = centred.rows.times(self.components.T)
-        rest = centred.clean(centred.rows.without(self.components, scores), self.components)
-        return centred.clean_scores(scores.T, self.components), rest.lengths()
+    def measure(self, table: Table) -> Position:
+        """Place any rows, fitted or new."""
+        noise, axes = self.standard.noise, self.components
+        along, outside = (seen(frozen(axes), self.tilts) for seen in (noise.along, noise.outside))
+
+        def in_block(block: Block) -> tuple[Array, ...]:
+            scores = block.times(axes.T)
+            scores = where(along.covers(abs(scores), scores), 0, scores)
+            return block.lengths(), scores, block.without(axes, outside).lengths()
+
+        lengths, scores, distances = self.standard.rows(table).per_row(in_block)
+        return Position(lengths, scores.T, distances)
 
 
 class Fitted(NamedTuple):
@@ -58,43 +77,35 @@ class Fitted(NamedTuple):
 
     subspace: Subspace
     zero_mad: Array
-    centred: Centred
-    deflation: Deflation
-    held_out: Array  # each row's distance, to first order, from a fit made without it
+    rows: Table  # standardised
+    found: Component  # with a row for each component
+    position: Position
+    leverages: Array  # of one copy of each row, on the centre and the components
     statuses: Array  # of the centre, then of each component
 
+    def held_out(self, copies: Array = 1) -> Array:
+        """Return each row's distance, to first order, from a fit made without so many copies of it.
 
-def centre_and_scale(plan: Plan, given: Given) -> tuple[Array, Array, Array, Array]:
-    """Return the centre, the column scales, which MADs were zero, and the centre's status."""
-    table, xp, p = given.table, namespace_of(given.table), given.table.shape[1]
-    progress.begin("scaling the columns")
-    unscaled = xp.ones(p, table.dtype), xp.zeros(p, bool)
-    scales, zero_mad = (
-        column_scales(table, given.weights, plan.stored_epsilon) if plan.scale else unscaled
-    )
-    progress.begin("finding the centre")
-    centre, status = locate(table, given.weights, plan.centre or given.centre, scales)
-    return centre, scales, zero_mad, status
-
-
-def _held_out(plan: Plan, weights: Array | None, deflation: Deflation) -> Array:
-    """A row draws the fit towards itself. On wide data that makes it look closer than a new row."""
-    xp, leverages = namespace(deflation.leverages), deflation.leverages
-    if plan.centre not in (None, "none"):
-        counts = as_counts(weights)
-        leverages = leverages + 1 / (len(leverages) if counts is None else counts.sum())
-    leverages = leverages if weights is None else where(weights > 0, leverages, 0)
-    return deflation.distances / (1 - xp.minimum(leverages, 0.5))
+        A row draws the fit towards itself. On wide data that makes it look closer than a new row.
+        """
+        inflation = namespace(self.leverages).minimum(self.leverages * copies, 0.5)
+        return self.position.distances / (1 - inflation)
 
 
 def fit_subspace(plan: Plan, given: Given) -> Fitted:
     """Scale, centre and deflate."""
-    centre, scales, zero_mad, status = centre_and_scale(plan, given)
-    centred = standardise(given.table, centre, scales)
-    stopping = given.stopping.unless(input_status(given.weights))
-    deflation = deflate(centred, given.weights, plan.n_components, plan.method, stopping)
-    statuses = namespace(centre).concatenate([status[None], deflation.fits.status])
-    subspace = Subspace(centre, scales, deflation.components, frozen(centred.column_noise))
-    return Fitted(
-        subspace, zero_mad, centred, deflation, _held_out(plan, given.weights, deflation), statuses
-    )
+    standard, zero_mad, status = given.standardise(plan)
+    rows, weights, counts = standard.rows(given.table), given.weights, as_counts(given.weights)
+    find = component_finder(rows, standard.noise, weights, plan.method, given.stopping)
+    (components, tilts), found = deflate(find, plan.n_components, standard.scales)
+    subspace = Subspace(standard, components, tilts)
+    progress.begin("measuring the rows")
+    position = subspace.measure(given.table)
+
+    leverages = leverages_of(position.scores, position.distances, found.fit.scale, counts)
+    if plan.centre not in (None, "none"):
+        leverages = leverages + 1 / (len(leverages) if counts is None else counts.sum())
+    if weights is not None:
+        leverages = where(weights > 0, leverages, 0)
+    statuses = namespace(leverages).concatenate([status[None], found.fit.status])
+    return Fitted(subspace, zero_mad, rows, found, position, leverages, statuses)

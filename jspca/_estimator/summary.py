@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jspca._core.inference import Inference, Regime
+from jspca._inference.result import Inference, Regime
 from jspca._pickles import public
 
 TIED = (
@@ -93,11 +93,9 @@ def _uncounted(steps: Steps, inference: Inference | None) -> list[str]:
         return []
     rule = steps.center if isinstance(steps.center, str) else "none"
     on_a_line = inference.sign_eigenvalue > 1 - 1e-12
-    counted = rule == "none" or (
-        rule == "spatial-median" and steps.centre_counted and not on_a_line
-    )
+    counted_median = rule == "spatial-median" and steps.centre_counted and not on_a_line
     chosen = {
-        "estimating the centre": not counted,
+        "estimating the centre": rule != "none" and not counted_median,
         "scaling the columns": steps.scale == "mad",
         "reweighting": steps.reweight,
     }
@@ -134,9 +132,8 @@ def report(
     if np.isnan(results.explained_variance_ratio).all():  # a model stored before it existed
         del components["variance share"]
     notes = (*_uncounted(steps, inference), *[TIED] * bool(results.tied))
-    return Summary(
-        loadings, pd.DataFrame(components, index=labels), inference, level, n_dropped, notes
-    )
+    table = pd.DataFrame(components, index=labels)
+    return Summary(loadings, table, inference, level, n_dropped, notes)
 
 
 def _not_identified(names: list[str]) -> str:

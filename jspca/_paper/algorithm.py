@@ -7,19 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jspca._arrays.control import when
-from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.numerics import (
-    dot,
-    epsilon,
-    magnitude,
-    norm,
-    normalise,
-    ratio,
-    split_norm,
-    touching_radius,
-    where,
-    wide_radius,
-)
+from jspca._arrays.numerics import dot, epsilon, magnitude, norm, normalise, ratio, where
+from jspca._arrays.rounding import touching_radius, wide_radius
 from jspca._arrays.spectra import leading_axis
 from jspca._arrays.sums import total, weighted_mean
 from jspca._arrays.xla.control import varying_like
@@ -54,37 +43,13 @@ def pca_direction(x: Array, weights: Array | None) -> Array:
     return leading_axis(x - weighted_mean(x, weights), weights)[1]
 
 
-def _beside_a_row(v: Array, x: Array, weights: Array | None) -> Point:
-    """Evaluate f and T or Tᵢ from each row's own distances to ±v, which cannot cancel."""
+def _evaluate(v: Array, x: Array, weights: Array | None) -> Point:
+    """Evaluate f, and T or Tᵢ, by the paper's formulas."""
     touching = pair_up(v, x).touching(touching_radius(x))
     on_row = jnp.any(touching if weights is None else touching & (weights > 0))
     leaving = on_row & (residual(v, x, weights) > wide_radius(x))
     value = objective_in(size_of(v), v, x, weights)
     return Point(v, value, weiszfeld_map(v, x, weights), on_row, leaving)
-
-
-def _evaluator(x: Array, weights: Array | None) -> Callable[[Array, Array], Point]:
-    """Measure the rows once, so that f and T at any v cost two products with them."""
-    signs, (sizes, factors), eps = Dense(normalise(x)).for_passes(), split_norm(x), epsilon(x)
-    shares = (jnp.ones_like(sizes) if weights is None else weights) / len(x)
-
-    def at(v: Array, needed: Array) -> Point:
-        # In units of ‖v‖, with r = ‖x‖², a = x·v and D = ‖x − v‖‖x + v‖.
-        size, length = split_norm(v)
-        z = jnp.minimum(sizes * (1 / size) * (factors / length), 1 / eps)
-        r, a = z * z, z * signs.times(normalise(v))
-        squares = (r + 1) ** 2 - 4 * a * a
-        d = jnp.sqrt(jnp.maximum(squares, eps))
-        f = total((2 * r + 1 - 4 * a * a) / (d + r), shares)  # mean(D − r)
-        t = signs.sum(2 * a / d * z * shares) / total((r + 1) / d, shares)  # the paper's T
-        no = jnp.zeros_like(needed)
-        point = Point(v, f * length**2, t * length * size, no, no)
-        cancels = ~(
-            total(1 / where(squares > 64 * eps, squares, eps * eps), shares) < eps**-0.25
-        ) | (length == 0)
-        return when(needed & cancels, lambda: _beside_a_row(v, x, weights), point)
-
-    return at
 
 
 def _fall(old: Point, new: Point, unit: Array) -> Array:
@@ -122,11 +87,17 @@ def algorithm_one(
     delta: Array,
     unit: Array,
     max_iter: Array,
-    path: Array | None = None,
+    path: Array | None,
+    shortcut: Callable[[Array], tuple[Point, Array]],
 ) -> tuple[Array, Iteration]:
-    """Return the estimate and the loop's last state. Δ is `delta`, in the square of `unit`."""
+    """Return the estimate and the loop's last state. Δ is `delta`, in the square of `unit`.
 
-    at = _evaluator(x, weights)
+    `shortcut(v)` is a quicker way to the same `Point`, and says when it cannot be trusted.
+    """
+
+    def at(v: Array, needed: Array) -> Point:
+        point, doubtful = shortcut(v)
+        return when(needed & doubtful, lambda: _evaluate(v, x, weights), point)
 
     def running(state: Iteration) -> Array:  # 3
         return (state.err > delta) & (state.n_iter < max_iter)
@@ -136,15 +107,13 @@ def algorithm_one(
         new = at(old.mapped, running(state))  # 5 and 8: T(v), or Tᵢ(v) on a data point
         err = _fall(old, new, unit)  # 6 and 10
         err = where(old.leaving & (err > 0), jnp.inf, err)  # 11 and 12
-        path = (
-            None if state.path is None else state.path.at[state.n_iter + 1].set(new.v, mode="drop")
-        )
-        return Iteration(new, err, state.n_iter + 1, path)  # 15
+        k = state.n_iter + 1  # 15
+        path = None if state.path is None else state.path.at[k].set(new.v, mode="drop")
+        return Iteration(new, err, k, path)
 
     path = None if path is None else path.at[0].set(start)
-    first = Iteration(
-        at(start, max_iter >= 0), jnp.asarray(jnp.inf, x.dtype), jnp.int32(0), path
-    )  # 2
+    err = jnp.asarray(jnp.inf, x.dtype)  # 2
+    first = Iteration(at(start, max_iter >= 0), err, jnp.int32(0), path)
     last = lax.while_loop(running, step, varying_like(first, x))
 
     v = last.point.v

@@ -10,16 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jspca._arrays.numerics import (
-    dot,
-    inner,
-    magnitude,
-    ratio,
-    root,
-    touching_radius,
-    where,
-    wide_radius,
-)
+from jspca._arrays.numerics import dot, inner, magnitude, ratio, root, where
+from jspca._arrays.rounding import touching_radius, wide_radius
 from jspca._arrays.sums import weighted_mean
 
 

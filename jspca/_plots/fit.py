@@ -1,5 +1,6 @@
 """Plots of one fit."""
 
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jspca._arrays.inputs import Input
+from jspca._arrays.conversion import Input
 from jspca._arrays.special import normal_quantile
 from jspca._estimator.summary import Summary
 from jspca._plots.style import BLUE, GREY, RED, given_or_new
@@ -20,14 +21,10 @@ _NAMED_VARIABLES = 30
 
 
 def _scatter(ax: Axes, across: Any, up: Any, flagged: np.ndarray) -> None:
-    for chosen, colour, marker, label in (
-        (~flagged, BLUE, "o", "regular"),
-        (flagged, RED, "^", "outlier"),
-    ):
-        if chosen.any():
-            ax.scatter(
-                across[chosen], up[chosen], 16, colour, marker=marker, label=label, alpha=0.8
-            )
+    kinds = (~flagged, BLUE, "o", "regular"), (flagged, RED, "^", "outlier")
+    for rows, colour, marker, label in kinds:
+        if rows.any():
+            ax.scatter(across[rows], up[rows], 16, colour, marker=marker, label=label, alpha=0.8)
     ax.legend()
 
 
@@ -40,9 +37,8 @@ def _label_worst(
     groups: dict[int, list[int]] = {}
     # Beside gross outliers, a row that only just crosses a cut-off is probably a false alarm.
     for row in worst[excess[worst] > max(min(excess.max() ** 0.5, 2), 1)]:
-        near = (
-            first for first in groups if (np.abs(spots[first] - spots[row]) < [0.12, 0.04]).all()
-        )
+        close = (np.abs(spots[list(groups)] - spots[row]) < [0.12, 0.04]).all(axis=1)
+        near = itertools.compress(groups, close)
         groups.setdefault(next(near, row), []).append(row)
     for first, rows in groups.items():
         left = spots[first, 0] > 0.6
@@ -78,13 +74,8 @@ def draw_outlier_map(
     ax.axvline(score_cutoff, color=GREY, linestyle="--", linewidth=1)
     if np.isfinite(orthogonal_cutoff):
         ax.axhline(orthogonal_cutoff, color=GREY, linestyle="--", linewidth=1)
-    _label_worst(
-        ax,
-        table.index,
-        within,
-        across,
-        np.maximum(within / score_cutoff, across / (orthogonal_cutoff or 1)) * flagged,
-    )
+    excess = np.maximum(within / score_cutoff, across / (orthogonal_cutoff or 1))
+    _label_worst(ax, table.index, within, across, excess * flagged)
     ax.set(xlabel="score distance", ylabel="orthogonal distance", title="Outlier map")
     return ax
 
@@ -117,9 +108,8 @@ def draw_loadings(ax: Axes, summary: Summary) -> Axes:
     values, positions = table["PC1"].to_numpy(), np.arange(len(table))
     errors, title = np.zeros(len(table)), "Loadings"
     if "PC1 s.e." in table:
-        errors = np.minimum(
-            normal_quantile((1 + summary.level) / 2) * table["PC1 s.e."].to_numpy(), 2
-        )
+        z = normal_quantile((1 + summary.level) / 2)
+        errors = np.minimum(z * table["PC1 s.e."].to_numpy(), 2)
         title += f", with {summary.level * 100:g}% intervals"
     if len(table) <= _NAMED_VARIABLES:
         ax.errorbar(positions, values, errors, fmt="o", color=BLUE, capsize=3, markersize=4)
@@ -142,9 +132,8 @@ def scree(model: "SpatialPCA", ax: Axes | None = None) -> Axes:
     ax.bar(positions, shares, color=BLUE, label="each")
     ax.plot(positions, np.cumsum(shares), "o-", color=RED, markersize=4, label="running total")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    ax.set(
-        xlabel="component", ylabel="share of robust variance (%)", ylim=(0, 105), title="Scree plot"
-    )
+    ax.set(xlabel="component", ylabel="share of robust variance (%)", ylim=(0, 105))
+    ax.set_title("Scree plot")
     ax.legend(loc="center right")
     return ax
 
@@ -163,13 +152,9 @@ def biplot(model: "SpatialPCA", X: Input, ax: Axes | None = None) -> Axes:
     tips = tips * (np.quantile(np.hypot(*values[:, :2].T), 0.9) or 1) / lengths.max()
     for j in np.argsort(-lengths)[:_LABELLED_ROWS]:
         ax.annotate("", tips[j], (0, 0), arrowprops={"arrowstyle": "->", "color": "black"})
-        side, box = (
-            "left" if tips[j, 0] >= 0 else "right",
-            {"fc": "white", "ec": "none", "alpha": 0.7, "pad": 1},
-        )
-        ax.annotate(
-            str(table.index[j]), tips[j], ha=side, bbox=box, fontsize="small", parse_math=False
-        )
+        name, side = str(table.index[j]), "left" if tips[j, 0] >= 0 else "right"
+        box = {"fc": "white", "ec": "none", "alpha": 0.7, "pad": 1}
+        ax.annotate(name, tips[j], ha=side, bbox=box, fontsize="small", parse_math=False)
     ax.update_datalim(1.4 * tips)
     ax.autoscale_view()
     ax.set(title="Biplot", aspect="equal", adjustable="datalim")

@@ -8,7 +8,8 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jspca._arrays.inputs import Input, as_shaped, input_status, require_valid
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_shaped, input_status, require_valid
 from jspca._arrays.numerics import norm
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.history import History
@@ -40,11 +41,8 @@ def contours(
             raise ValueError("contours need at least two columns")
         require_valid(x, input_status(None, x))
         best = np.asarray(solve(x).v if v is None else as_shaped(v, "v", x, x.shape[1:]))
-        extent = (
-            extent
-            or max(1.8 * float(np.hypot.reduce(best)), 0.8 * float(np.median(norm(x))))
-            or 1.0
-        )
+        reach = max(1.8 * float(np.hypot.reduce(best)), 0.8 * float(np.median(norm(x))))
+        extent = extent or reach or 1.0
         ticks = np.linspace(-extent, extent, 61)
         plane = np.stack(np.meshgrid(ticks, ticks), axis=-1).reshape(-1, 2)
         heights = np.asarray(_surface(plane, x)).reshape(len(ticks), -1)

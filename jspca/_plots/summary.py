@@ -37,16 +37,10 @@ def summary(table: pd.DataFrame, x: str, y: str | Sequence[str], ax: Axes | None
         colour, dash = (k, j) if len(names) > 1 else (j, j // len(_COLOURS))
         rows = rows.sort_values(x) if continuous else rows
         error = 2 * rows.get(f"{name}_mcse", rows.get(f"{name}_se", 0))
-        words = [name] * (len(names) > 1) + [
-            f"{a} = {v}" for a, v in zip(others, values, strict=True)
-        ]
+        settings = [f"{axis} = {value}" for axis, value in zip(others, values, strict=True)]
+        label = ", ".join([name, *settings] if len(names) > 1 else settings)
         shade, marker = _COLOURS[colour % len(_COLOURS)], _MARKERS[colour % len(_MARKERS)]
-        style: dict[str, Any] = {
-            "color": shade,
-            "marker": marker,
-            "markersize": 4,
-            "label": ", ".join(words),
-        }
+        style: dict[str, Any] = {"color": shade, "marker": marker, "markersize": 4, "label": label}
         if continuous:
             ax.plot(rows[x], rows[name], linestyle=_LINES[dash % len(_LINES)], **style)
             low, high = rows[name] - error, rows[name] + error

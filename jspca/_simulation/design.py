@@ -59,10 +59,8 @@ class Design:
 
     def arguments(self, function: Callable[..., Any], cell: Cell) -> Cell:
         """Return the keyword arguments that a function receives in a cell."""
-        return {
-            name: self.codes[name][cell[name]] if name in self.codes else cell[name]
-            for name in self.axes_of(function)
-        }
+        coded = {name: codes[cell[name]] for name, codes in self.codes.items() if name in cell}
+        return {name: coded.get(name, cell[name]) for name in self.axes_of(function)}
 
     @property
     def needs_key(self) -> bool:
@@ -92,12 +90,8 @@ def _parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
 
 
 def _required(function: Callable[..., Any]) -> list[str]:
-    return [
-        parameter.name
-        for parameter in _parameters(function)
-        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
-        and parameter.default is parameter.empty
-    ]
+    single = [p for p in _parameters(function) if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+    return [parameter.name for parameter in single if parameter.default is parameter.empty]
 
 
 def name_of(function: Callable[..., Any]) -> str:

@@ -104,9 +104,8 @@ class Team:
         """Tell the others. Then part from them, since JAX aborts a process whose peer has gone."""
         if self.count > 1:
             with contextlib.suppress(RuntimeError):  # the first reason stands
-                self._store.key_value_set(
-                    f"{self._prefix}/failure/first", f"process {self.index} {reason}"
-                )
+                key = f"{self._prefix}/failure/first"
+                self._store.key_value_set(key, f"process {self.index} {reason}")
             if _joined:
                 jax.distributed.shutdown()
 

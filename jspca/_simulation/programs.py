@@ -110,21 +110,17 @@ class Programs:
             for name, value in arguments.items()
             if type(value) in (int, float, tuple)
         }
-        context = tuple(
-            (name, numbers[name].shape if name in numbers else value)
-            for name, value in arguments.items()
-        )
+        shapes = {name: array.shape for name, array in numbers.items()}
+        context = tuple((arguments | shapes).items())
 
         def parts(names: list[str]) -> tuple[Fixed, Numbers]:
             fixed = tuple(item for item in arguments.items() if item[0] not in names)
             return fixed, {name: numbers[name] for name in names}
 
         def traces(names: list[str]) -> bool:
-            fixed, free = parts(names)
+            (fixed, free), seed = parts(names), self._seed
             try:
-                jax.eval_shape(
-                    lambda *a: function(fixed, *a), self._seed, self._seed, free, *sample
-                )
+                jax.eval_shape(functools.partial(function, fixed), seed, seed, free, *sample)
             except (TypeError, ValueError, IndexError):
                 return False
             return True
@@ -163,9 +159,8 @@ class Programs:
 
         def text(function: Callable[..., Any], fixed: Fixed, *arguments: Any) -> str:
             key = ("text", function, fixed, str(jax.tree.map(np.shape, arguments)))
-            return self._once(
-                key, lambda: self._lower(function, fixed, self._seed, *arguments).as_text()
-            )
+            lower = functools.partial(self._lower, function, fixed, self._seed, *arguments)
+            return self._once(key, lambda: lower().as_text())
 
         sample = self.sample_shape(cells[0])
         return [text(self._sample, *self._split(cells[0]))] + [

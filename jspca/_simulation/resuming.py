@@ -35,9 +35,8 @@ def _digest(*parts: object) -> str:
 
 @functools.cache
 def _own_source() -> str:
-    return _digest(
-        [path.read_bytes() for path in sorted(Path(jspca.__file__).parent.rglob("*.py"))]
-    )
+    paths = sorted(Path(jspca.__file__).parent.rglob("*.py"))
+    return _digest([path.read_bytes() for path in paths])
 
 
 def _environment(device: Any) -> str:
@@ -49,9 +48,8 @@ def _program(workers: Workers, group: int) -> str:
     if workers.programs.design.is_the_papers:
         return ""  # the environment covers jspca's own code
     texts = workers.programs.source(workers.groups[group])
-    return _OPAQUE * any("python_" in text and "callback" in text for text in texts) + _digest(
-        texts
-    )
+    calls_back = any("python_" in text and "callback" in text for text in texts)
+    return _OPAQUE * calls_back + _digest(texts)
 
 
 def _differing(stored: Results, fresh: Results, design: Design, strict: bool) -> int | None:

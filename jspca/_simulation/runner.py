@@ -59,9 +59,8 @@ def _record(
     checks = resuming.verify(workers, store, previous.checks if previous else {}, progress)
     versions, current = previous.versions if previous else [], library_versions()
     versions = versions + [current] * (current not in versions)
-    manifest = Manifest(
-        workers.programs.design.settings, replicates, versions, store.groups, checks
-    )
+    settings = workers.programs.design.settings
+    manifest = Manifest(settings, replicates, versions, store.groups, checks)
     if previous is None or store.shortfall(replicates):
         folder.mkdir(parents=True, exist_ok=True)
         if manifest != previous:

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jspca._arrays.inputs import Input, as_count, as_shaped
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_count, as_shaped
 from jspca._arrays.numerics import dot
 from jspca._arrays.runtime import is_traced
 from jspca._arrays.xla.transfer import as_data, as_real

@@ -82,9 +82,8 @@ def simulate(
     dtype, folder = np.dtype(dtype).name, None if out is None else Path(out)
     design = Design(sampler, statistic, axes, seed, dtype, about, static, listed=listed)
     with Team(folder) as team:
-        return _table(
-            design.layout, runner.run(design, replicates, folder, team, progress), replicates
-        )
+        store = runner.run(design, replicates, folder, team, progress)
+        return _table(design.layout, store, replicates)
 
 
 def load_results(out: str | os.PathLike[str]) -> pd.DataFrame:
@@ -147,14 +146,8 @@ def replay(
     if not isinstance(cell, Mapping):
         raise TypeError("cell must map each axis's name to its value, as in {'n': 100}")
     # As in a grid, a list of one value is that value. A longer list is a vector.
-    single = as_cell(
-        {
-            name: next(iter(value)) if np.shape(value)[:1] == (1,) else value
-            for name, value in cell.items()
-        }
-    )
-    grid = {name: [value] for name, value in single.items()}
-    design = Design(
-        sampler, lambda data, **axes: data, grid, seed, np.dtype(dtype).name, {}, static
-    )
+    lone = {name: next(iter(value)) for name, value in cell.items() if np.shape(value)[:1] == (1,)}
+    single = as_cell({**cell, **lone})
+    grid, dtype = {name: [value] for name, value in single.items()}, np.dtype(dtype).name
+    design = Design(sampler, lambda data, **axes: data, grid, seed, dtype, {}, static)
     return draw_one(design, single, replicate)

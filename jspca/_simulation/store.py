@@ -70,9 +70,7 @@ class Store:
 
     def refresh(self) -> None:
         """Find the blocks that other runs finished. A damaged one counts as missing."""
-        names = list(self.memory)
-        if self.folder is not None:
-            names = [path.name for path in self.folder.glob("blocks/*.npz")]
+        names = [path.name for path in self.folder.glob("blocks/*.npz")] if self.folder else []
         for match in filter(None, map(_BLOCK_NAME.fullmatch, names)):
             block = Block(*map(int, match.groups()))
             try:

@@ -50,9 +50,8 @@ def _cells(results: pd.DataFrame, axes: list[Any]) -> np.ndarray:
 def _is_text(column: pd.Series) -> bool:
     if column.dtype != object:
         return not pd.api.types.is_numeric_dtype(column)
-    return not all(
-        isinstance(value, int | float | np.number | np.bool_) for value in column.dropna()
-    )
+    numbers = int | float | np.number | np.bool_
+    return not all(isinstance(value, numbers) for value in column.dropna())
 
 
 def _tells_runs_apart(results: pd.DataFrame, axes: list[Any], name: Any) -> bool:
@@ -74,9 +73,8 @@ def _axes(results: pd.DataFrame, by: Any) -> list[Any]:
     if "replicate" not in results.columns:
         raise ValueError("results must come from simulate: it has no 'replicate' column")
     if not results.columns.is_unique:
-        raise ValueError(
-            f"two columns are named {results.columns[results.columns.duplicated()][0]!r}"
-        )
+        repeated = results.columns[results.columns.duplicated()]
+        raise ValueError(f"two columns are named {repeated[0]!r}")
     axes = list(results.columns[: results.columns.get_loc("replicate")])
     if by is not None:
         axes = list(dict.fromkeys([by] if isinstance(by, str) else by))
@@ -136,9 +134,8 @@ def _true_values(
             value = np.asarray(cell[given] if isinstance(given, str) else value, float)
             for index in np.ndindex(value.shape):
                 column = "_".join([name, *(str(i + 1) for i in index)])
-                found.setdefault(column, np.full(len(cells), np.nan))[cells == number] = value[
-                    index
-                ]
+                true = found.setdefault(column, np.full(len(cells), np.nan))
+                true[cells == number] = value[index]
     return found
 
 

@@ -46,16 +46,14 @@ class Workers:
                 self.programs.compiler_options = one_core_options()
         # With few groups, split each so that no worker stays idle.
         parts = team.count * -(-len(self.devices) // len(groups))
-        self.shapes = {
-            group: self._shape(group, -(-replicates // parts)) for group in self._samples
-        }
+        share = -(-replicates // parts)
+        self.shapes = {group: self._shape(group, share) for group in self._samples}
         self._smaller: dict[tuple[str, Shape], Shape] = {}  # for shapes that ran out of memory
 
     def _shape(self, group: int, replicates: int) -> Shape:
         sample, shared = self._samples[group], self.programs.design.shares_rows
-        return plan.block_shape(
-            self.devices[0], sample, len(self.groups[group]), replicates, shared
-        )
+        cells = len(self.groups[group])
+        return plan.block_shape(self.devices[0], sample, cells, replicates, shared)
 
     @contextlib.contextmanager
     def briefly(self, ranges: list[Block]) -> Iterator[None]:

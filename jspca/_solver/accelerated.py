@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from jspca._arrays.numerics import resolved, where
+from jspca._arrays.control import select
+from jspca._arrays.numerics import where
+from jspca._arrays.rounding import resolved
 from jspca._arrays.runtime import Array, namespace
 from jspca._solver import pilot, polar
 from jspca._solver.descent import descend
 from jspca._solver.eigenvector import Eigenpair, exceeds_half
-from jspca._solver.ray import lengths_along
 from jspca._solver.rows import Rows
 from jspca._solver.stopping import Outcome, Stopping, verdict
 
@@ -15,19 +16,6 @@ from jspca._solver.stopping import Outcome, Stopping, verdict
 def _guess_length(rows: Rows, sign_eigenvalue: Array) -> Array:
     """Guess ‖v‖ from ψ² ≈ 1.35(2φ − 1)·(geometric mean of ‖x‖²), a fit to normal and t models."""
     return rows.typical_length() * namespace(sign_eigenvalue).sqrt(1.35 * (2 * sign_eigenvalue - 1))
-
-
-def _ask_pilot(rows: Rows, pair: Eigenpair, guess: Array) -> tuple[Array, Array | None]:
-    """On a long table, return a sample's best length, and its correction to the curvature."""
-    sample = pilot.draw(rows)
-    if sample is None or not exceeds_half(pair.value):
-        return guess, None
-    best = lengths_along(sample, pair.vector, np.zeros(1, guess.dtype))[0]
-    if not best > 0:
-        return guess, None
-    sines = sample.squared_sines(pair.vector, sample.cosines(pair.vector))
-    geometry = polar.row_geometry(sample, best, sines)
-    return best * (sample.unit / rows.unit), pilot.polar_correction(sample, pair.vector, *geometry)
 
 
 def choose_start(rows: Rows, default: Array, init: Array | None) -> Array:
@@ -39,29 +27,36 @@ def choose_start(rows: Rows, default: Array, init: Array | None) -> Array:
     return where(usable, polar.move(point, namespace(point).zeros_like(point)), default)
 
 
-def or_origin(fit: Outcome, pair: Eigenpair, stopping: Stopping) -> Outcome:
-    """Replace a fit by the origin, with the eigenvector as its direction, if φ ≤ ½."""
-    identified = exceeds_half(pair.value)
-    residual = resolved(pair.residual)
+def at_origin(pair: Eigenpair, stopping: Stopping) -> Outcome:
+    """Return the fit for φ ≤ ½: the origin, with the eigenvector as its direction."""
+    residual, origin = resolved(pair.residual), namespace(pair.vector).zeros_like(pair.vector)
     status = verdict(residual, pair.n_iter, stopping)
-    return Outcome(
-        v=where(identified, fit.v, 0),
-        direction=where(identified, fit.direction, pair.vector),
-        objective=where(identified, fit.objective, 0),
-        residual=where(identified, fit.residual, residual),
-        n_iter=where(identified, fit.n_iter, pair.n_iter),
-        status=where(identified, fit.status, status),
-        path=None if fit.path is None else where(identified, fit.path, np.nan),
-    )
+    return Outcome(origin, pair.vector, origin[0], residual, pair.n_iter, status, None)
+
+
+def or_origin(fit: Outcome, pair: Eigenpair, stopping: Stopping) -> Outcome:
+    """Replace a fit by the origin if φ ≤ ½."""
+    path = None if fit.path is None else namespace(fit.path).full_like(fit.path, np.nan)
+    return select(exceeds_half(pair.value), fit, at_origin(pair, stopping)._replace(path=path))
 
 
 def accelerated(
-    rows: Rows, pair: Eigenpair, init: Array | None, stopping: Stopping, capacity: int | None
+    rows: Rows,
+    pair: Eigenpair,
+    init: Array | None,
+    stopping: Stopping,
+    capacity: int | None,
+    sample: Rows | None = None,
 ) -> Outcome:
-    """Minimise f by the safeguarded quasi-Newton iteration, given the sign eigenpair."""
+    """Minimise f by the safeguarded quasi-Newton iteration, given the sign eigenpair.
+
+    `sample` is the pilot's, if the table has one.
+    """
     identified = exceeds_half(pair.value)
     length = where(identified, _guess_length(rows, pair.value), 1)
-    length, correction = _ask_pilot(rows, pair, length)
+    correction = None
+    if advice := pilot.advise(sample, pair):
+        length, correction = advice[0] / rows.unit, advice[1]
     problem = polar.problem(rows, stopping.tol)._replace(correction=correction)
     start = choose_start(rows, polar.join(length, pair.vector), init)
     last, n_iter, status, path = descend(problem, start, stopping, identified, capacity)

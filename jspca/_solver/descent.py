@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jspca._arrays.control import iterate, select
-from jspca._arrays.numerics import clip, dot, epsilon, inner, ratio, where
+from jspca._arrays.numerics import clip, dot, epsilon, inner, plain_norm, ratio, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._solver.stopping import Stopping, rounding_floor, verdict
 
@@ -41,6 +41,13 @@ class Probe(NamedTuple):
     nearest: Array  # the closest row's index
     nearest_point: Array
     nearest_distance: Array  # infinite if it was not looked for
+
+
+def no_nearest_row(point: Array) -> dict[str, Array]:
+    """Return the last three fields of a `Probe` that has not looked for the closest row."""
+    xp = namespace(point)
+    nowhere, far = xp.zeros_like(point), xp.full((), np.inf, point.dtype)[()]
+    return {"nearest": xp.int32(0), "nearest_point": nowhere, "nearest_distance": far}
 
 
 class Problem(NamedTuple):
@@ -94,10 +101,6 @@ class _Proposal(NamedTuple):
     ordinary: Array  # whether it is the step's end
 
 
-def _length(vector: Array) -> Array:
-    return namespace(vector).sqrt(inner(vector, vector))
-
-
 def _quasi_newton_step(state: _State, correction: Array | None) -> Array:
     """Apply the two-loop recursion, then cut the step to the trust radius."""
     current = state.current
@@ -106,12 +109,12 @@ def _quasi_newton_step(state: _State, correction: Array | None) -> Array:
     for secant in state.memory:
         shares.append(secant.weight * inner(secant.step, step))
         step = step - shares[-1] * secant.change
-    least = _length(current.gradient) / state.radius
+    least = plain_norm(current.gradient) / state.radius
     step = ratio(step, xp.maximum(current.curvature, least))
     step = step if correction is None else dot(correction, step)
     for secant, share in zip(state.memory[::-1], shares[::-1], strict=True):
         step = step + (share - secant.weight * inner(secant.change, step)) * secant.step
-    return step * xp.minimum(1, ratio(state.radius, _length(step)))
+    return step * xp.minimum(1, ratio(state.radius, plain_norm(step)))
 
 
 def _secant(step: Array, old: Probe, new: Probe) -> _Secant:
@@ -128,7 +131,7 @@ def _propose(problem: Problem, state: _State) -> _Proposal:
     current = state.current
     cautious = (state.failures >= _FAILURES) | (current.on_row & (state.failures > 0))
     step = where(cautious, current.weiszfeld_step, _quasi_newton_step(state, problem.correction))
-    length = _length(step)
+    length = plain_norm(step)
     within_reach = current.nearest_distance <= where(state.idle_steps > 0, 1, 2 * length)
     visit = within_reach & (current.nearest != state.visited) & ~current.on_row & ~state.unprobed
     point = where(state.unprobed, current.point, problem.move(current.point, step))
@@ -144,11 +147,8 @@ def _judge(
     rise = problem.rise(current, trial)
     noise = 64 * epsilon(rise)
     # Close to the minimum, values differ by less than their rounding, so slopes decide.
-    downhill = where(
-        proposal.visit,
-        trial.residual < current.residual,
-        inner(proposal.step, current.gradient + trial.gradient) < 0,
-    )
+    falling = inner(proposal.step, current.gradient + trial.gradient) < 0
+    downhill = where(proposal.visit, trial.residual < current.residual, falling)
     lower = rise < -noise
     return lower | ((rise <= noise) & downhill) | state.unprobed | (trial.residual <= tol), lower
 
@@ -190,11 +190,8 @@ def _widen_if_stuck(state: _State) -> _State:
     residual = state.current.residual
     stuck = (state.idle_steps >= _PATIENCE) & (residual > rounding_floor(residual.dtype))
     widen = stuck & ~state.wide_contact
-    return state._replace(
-        unprobed=widen,
-        wide_contact=state.wide_contact | widen,
-        idle_steps=where(widen, 0, state.idle_steps),
-    )
+    wide, idle = state.wide_contact | widen, where(widen, 0, state.idle_steps)
+    return state._replace(unprobed=widen, wide_contact=wide, idle_steps=idle)
 
 
 def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -> _State:

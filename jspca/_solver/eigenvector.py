@@ -1,19 +1,12 @@
 """The leading eigenvector of a matrix known only by its products."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from jspca._arrays.control import iterate
-from jspca._arrays.matrices.lanczos import top_eigenvector
-from jspca._arrays.numerics import epsilon, inner, ratio, scramble, where
+from jspca._arrays.numerics import epsilon, inner, plain_norm, ratio, scramble, where
 from jspca._arrays.runtime import Array, namespace
-from jspca._solver import pilot
 from jspca._solver.rows import Rows
-
-_QUICK_SEARCH = 8  # passes; hardly any search takes fewer
 
 
 class Eigenpair(NamedTuple):
@@ -36,23 +29,22 @@ class _State(NamedTuple):
 
 
 def _unit(vector: Array, fallback: Array) -> Array:
-    length = namespace(vector).sqrt(inner(vector, vector))
+    length = plain_norm(vector)
     return where(length > 0, vector * ratio(1, length), fallback)
 
 
+def eigen_residual(vector: Array, image: Array) -> tuple[Array, Array]:
+    """Return a unit vector's Rayleigh quotient q, and ‖Au − qu‖/q."""
+    quotient = inner(vector, image)
+    return quotient, ratio(plain_norm(image - quotient * vector), quotient)
+
+
 def _estimate(state: _State, tol: Array) -> Eigenpair:
-    quotient = inner(state.vector, state.image)
-    error = state.image - quotient * state.vector
-    residual = ratio(namespace(error).sqrt(inner(error, error)), quotient)
+    quotient, residual = eigen_residual(state.vector, state.image)
     # The image is a free power step, and ‖Au‖²/u′Au a lower bound on its Rayleigh quotient.
+    vector, value = _unit(state.image, state.vector), quotient * (1 + residual**2)
     # A small residual could belong to another eigenvector, so it must survive one more step.
-    return Eigenpair(
-        _unit(state.image, state.vector),
-        quotient * (1 + residual**2),
-        residual,
-        state.n_iter,
-        state.settled & (residual <= tol),
-    )
+    return Eigenpair(vector, value, residual, state.n_iter, state.settled & (residual <= tol))
 
 
 def leading_eigenpair(
@@ -88,7 +80,7 @@ def leading_eigenpair(
         angle = xp.arctan2(2 * inner(search, image), quotient - inner(search, search_image)) / 2
         cos, sin = xp.cos(angle), xp.sin(angle)
         moved = cos * vector + sin * search
-        shrink = 1 / xp.sqrt(inner(moved, moved))
+        shrink = 1 / plain_norm(moved)
         return _State(
             moved * shrink,
             (cos * image + sin * search_image) * shrink,
@@ -119,53 +111,20 @@ def _good_start(pair: Eigenpair) -> Array:
     return exceeds_half(pair.value) & rough
 
 
-def _exact_value(tol: Array, pair: Eigenpair) -> Array:
-    """Say whether φ > ½, and φ is known to the tolerance: its error is the residual's square."""
-    return exceeds_half(pair.value) & (pair.residual**2 < tol)
+def exact_value(tol: Array) -> Callable[[Eigenpair], Array]:
+    """Return the test that φ > ½, and is known to a tolerance: its error is residual²."""
+    return lambda pair: exceeds_half(pair.value) & (pair.residual**2 < tol)
 
 
-def _through_gram(rows: Rows) -> tuple[Array, Callable[[Array], Array]]:
-    """Find S's leading eigenvector from the smaller Gram matrix. Return a product to check it."""
-    signs, (n, p) = rows.matrix.normalised(), rows.matrix.shape
-    if n < p:
-        return signs.leading_axis(rows.weights), rows.sign_image
-    covariance = signs.grams([rows.weights])[0]
-    return top_eigenvector(covariance.T).astype(covariance.dtype), covariance.dot
+def from_rows(
+    rows: Rows, tol: Array, max_iter: Array, enough: Callable[[Eigenpair], Array] = _good_start
+) -> Eigenpair:
+    """Find the sign covariance's leading eigenpair, by passes alone.
 
-
-def sign_eigenpair(rows: Rows, tol: Array, max_iter: Array, exact_value: bool = False) -> Eigenpair:
-    """Find the sign covariance's leading eigenpair.
-
-    Once φ > ½ is proved the vector is only a start, so a rough one is returned, unless
-    `exact_value` asks for φ in full.
+    Once φ > ½ is proved the vector is only a start, so by default a rough one is enough.
     """
     tol = namespace(rows.lengths).maximum(tol, epsilon(rows.unit))
-    enough: Callable[[Eigenpair], Array]
-    enough = functools.partial(_exact_value, tol) if exact_value else _good_start
-    cost = rows.matrix.gram_cost
-
-    def from_rows(enough: Callable[[Eigenpair], Array]) -> Eigenpair:
-        # A scrambled mix of the rows has a component along every eigenvector, whatever symmetry
-        # the data has, and the largest expected one along the leading eigenvector.
-        start = rows.combine(scramble(rows.count, rows.lengths))
-        return leading_eigenpair(rows.sign_image, start, tol, max_iter, enough)
-
-    def too_slow(pair: Eigenpair) -> Array:
-        """Say whether, at the rate so far, the passes still needed cost more than a Gram matrix."""
-        gained, missing = -np.log(pair.residual), np.log(pair.residual / tol)
-        return (pair.n_iter >= _QUICK_SEARCH) & (pair.n_iter * missing > cost * gained)
-
-    if cost == np.inf:  # as always in JAX
-        return from_rows(enough)
-    if (sample := pilot.draw(rows)) and (start := pilot.sign_axis(sample, rows)) is not None:
-        pair = leading_eigenpair(rows.sign_image, start, tol, min(max_iter, _QUICK_SEARCH), enough)
-        if enough(pair):
-            return pair
-    if cost > _QUICK_SEARCH:
-        pair = from_rows(lambda pair: enough(pair) | too_slow(pair))
-        if pair.converged or enough(pair) or not too_slow(pair):
-            return pair
-    start, apply = _through_gram(rows)
-    if not start.any():
-        return from_rows(enough)
-    return leading_eigenpair(apply, start, tol, max_iter, enough)
+    # A scrambled mix of the rows has a component along every eigenvector, whatever symmetry the
+    # data has, and the largest expected one along the leading eigenvector.
+    start = rows.combine(scramble(rows.count, rows.lengths))
+    return leading_eigenpair(rows.sign_image, start, tol, where(rows.finite, max_iter, -1), enough)

@@ -1,17 +1,26 @@
-"""What a sample of a long table says about the whole: a start, and the Hessian's shape.
+"""What a sample of a long host table says about the whole: a start, and the Hessian's shape.
 
 These only save passes. The answer and its certificate always come from every row.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from jspca._arrays.matrices.matrix import Matrix
+from jspca._arrays.matrices.choose import for_passes
+from jspca._arrays.matrices.grams import gram_cost
+from jspca._arrays.matrices.interfaces import Block, Operator, Table, part_of
 from jspca._arrays.numerics import ratio, scramble
-from jspca._arrays.runtime import Array
+from jspca._arrays.rounding import wide_radius
+from jspca._arrays.runtime import Array, is_jax
 from jspca._arrays.spectra import eigh
+from jspca._solver import polar
+from jspca._solver.eigenvector import Eigenpair, exceeds_half
+from jspca._solver.ray import lengths_along
 from jspca._solver.rows import Rows, prepare
 
 _LONG = 512  # rows a column
+_FEWEST = 2**15  # rows, however few the columns
 _SAMPLED = 32  # one row in so many
 _FLATTEST = 0.05  # the least curvature that is believed, over the Weiszfeld bound
 _NEAREST = 0.1  # a closer row would bend a sample's Hessian far more than the table's
@@ -23,33 +32,38 @@ def sample_positions(n: int, count: int) -> np.ndarray:
     return (levels * n).astype(np.int32 if n < 2**31 else np.int64)
 
 
-def sample_rows(table: Matrix, weights: Array | None, count: int) -> tuple[Matrix, Array | None]:
-    """Take rows from all along a table, with their weights."""
-    rows = sample_positions(table.shape[0], count)
-    return table.take(rows), None if weights is None else weights[rows]
-
-
-def draw(rows: Rows) -> Rows | None:
+def draw(table: Table, weights: Array | None) -> Rows | None:
     """Return a sample, if the table is long and the sample's Gram matrix is cheap."""
-    n, p = rows.matrix.shape
-    if p == 1 or n < _LONG * max(p, 64) or not rows.matrix.gram_cost < _SAMPLED:
+    n, p = table.shape
+    if is_jax(table) or p == 1 or n < max(_LONG * p, _FEWEST) or gram_cost(table) >= _SAMPLED:
         return None
-    matrix, weights = sample_rows(rows.matrix, rows.weights, n // _SAMPLED)
-    sample = prepare(matrix, None if weights is None else ratio(weights, weights.mean()))
+    positions = sample_positions(n, n // _SAMPLED)
+    shares = None if weights is None else ratio(weights[positions], weights[positions].mean())
+    sample = prepare(for_passes(table.take(positions)), shares)
     return sample if sample.finite and sample.non_zero().any() else None
 
 
-def _weighted(sample: Rows, values: Array) -> Array:
-    return values if sample.weights is None else values * sample.weights
+def sign_gram(table: Table | Operator, weights: Array | None, across: Array | None = None) -> Array:
+    """Return Σw·uu′, for the rows' unit vectors u, or for their parts across a direction."""
+
+    def in_block(block: Block, rows: slice) -> Array:
+        signs = block.normalised() if across is None else block.normalised().without(across[None])
+        return signs.grams([part_of(weights, rows)])[0]
+
+    return table.add_up(in_block)
 
 
-def sign_axis(sample: Rows, rows: Rows) -> Array | None:
+def _mean_gram(sample: Rows, values: Array, across: Array | None = None) -> Array:
+    return sign_gram(sample.operator, values * sample.non_zero(), across) / sample.count
+
+
+def sign_axis(sample: Rows, rows: Callable[[], Rows]) -> Array | None:
     """Estimate S's leading eigenvector, if φ is well above ½: passes then converge fast from it."""
-    values, vectors = eigh(sample.matrix.normalised().grams([sample.weights])[0])
+    values, vectors = eigh(_mean_gram(sample, 1))
     if not values[-1] > 0.52:
         return None
     # One pass corrects it to first order, with the sample's gaps standing in for the table's.
-    image = rows.sign_image(vectors[:, -1]) @ vectors
+    image = rows().sign_image(vectors[:, -1]) @ vectors
     return vectors[:, -1] + vectors[:, :-1] @ (image[:-1] / (values[-1] - values[:-1]))
 
 
@@ -63,17 +77,26 @@ def _correction(bending: Array, dimensions: int) -> Array:
 def median_correction(sample: Rows, spread: Array) -> Array:
     """Correct the median's uniform curvature. `spread` is in the data's units."""
     lengths = sample.lengths * (sample.unit / spread)
-    pulls = _weighted(sample, (lengths > 0) / np.maximum(lengths, _NEAREST))
-    bending = ratio(sample.matrix.normalised().grams([pulls])[0], pulls.mean())
+    pulls = (lengths > 0) / np.maximum(lengths, _NEAREST)
+    bending = ratio(_mean_gram(sample, pulls), sample.mean(pulls))
     return _correction(bending, len(bending))
 
 
-def polar_correction(sample: Rows, direction: Array, z2: Array, distances: Array) -> Array:
-    """Correct the estimator's uniform curvature across a direction, given each row's z² and Δ."""
+def advise(sample: Rows | None, pair: Eigenpair) -> tuple[Array, Array] | None:
+    """Return a sample's best length along the eigenvector, and its correction to the curvature."""
+    if sample is None or not exceeds_half(pair.value):
+        return None
+    direction = pair.vector
+    cosines = sample.cosines(direction)
+    sines = sample.squared_sines(direction, cosines)
+    best = lengths_along(sample, direction, np.zeros(1, direction.dtype))[0]
+    # On a line the minimiser need not be unique, and the sample must not choose it.
+    if not (best > 0 and sample.mean(sines) > wide_radius(direction)):
+        return None
+    z2, distances = polar.row_geometry(sample, best, sines)
     inverses = 1 / np.maximum(distances, _NEAREST)
-    bends = 2 * (z2 + (2 * z2 * sample.cosines(direction) * inverses) ** 2) * inverses
-    tails = sample.matrix.normalised().without(direction[None])
-    bending = tails.grams([_weighted(sample, bends)])[0] / sample.mean((1 + z2) * inverses)
+    bends = 2 * (z2 + (2 * z2 * cosines * inverses) ** 2) * inverses
+    bending = _mean_gram(sample, bends, direction) / sample.mean((1 + z2) * inverses)
     correction = np.eye(len(direction) + 1, dtype=direction.dtype)
     correction[1:, 1:] = _correction(bending, len(direction) - 1)
-    return correction
+    return best * sample.unit, correction

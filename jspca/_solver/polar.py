@@ -15,18 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jspca._arrays.control import unless, when
-from jspca._arrays.numerics import (
-    clip,
-    epsilon,
-    first_minimum,
-    inner,
-    normalise,
-    ratio,
-    resolved,
-    where,
-)
+from jspca._arrays.numerics import clip, epsilon, first_minimum, inner, normalise, ratio, where
+from jspca._arrays.rounding import resolved
 from jspca._arrays.runtime import Array, namespace
-from jspca._solver.descent import Probe, Problem
+from jspca._solver.descent import Probe, Problem, no_nearest_row
 from jspca._solver.rows import Rows
 
 
@@ -46,11 +38,16 @@ def to_vector(rows: Rows, point: Array) -> Array:
     return point[..., :1] * point[..., 1:] * rows.unit
 
 
+def squared_distances(z: Array, squared_sines: Array) -> Array:
+    """Return Δ²."""
+    return ((z - 1) * (z + 1)) ** 2 + 4 * z * z * squared_sines
+
+
 def row_geometry(rows: Rows, length: Array, squared_sines: Array) -> tuple[Array, Array]:
     """Return z² and Δ. Beyond 1/ε, a row's distance no longer matters, only its direction."""
     xp = namespace(squared_sines)
     z = xp.minimum(rows.lengths * (1 / length), 1 / epsilon(length))
-    return z * z, xp.sqrt(((z - 1) * (z + 1)) ** 2 + 4 * z * z * squared_sines)
+    return z * z, xp.sqrt(squared_distances(z, squared_sines))
 
 
 class _Means(NamedTuple):
@@ -59,9 +56,9 @@ class _Means(NamedTuple):
     value: Array
     near: Array  # 1/Δ
     far: Array  # z²/Δ
-    pull: Array  # 2z²c/Δ times the row's unit vector
     radial: Array  # the curvature along the ray, over 8
     sensitivity: Array  # 1/Δ², by which an error in s² reaches the residual
+    pull: Array  # 2z²c/Δ times the row's unit vector
 
 
 def _values(sines: Array, z2: Array, inverses: Array) -> Array:
@@ -74,19 +71,10 @@ def _means(
     rows: Rows, cosines: Array, sines: Array, z2: Array, inverses: Array, values: Array
 ) -> _Means:
     far = z2 * inverses
-    pulls, value = far * cosines, rows.mean(values)
-    if namespace(far) is not np:
-        from jspca._arrays.xla.compiler import outlived_by
-
-        value = outlived_by(value, far, cosines, inverses)
-    return _Means(
-        value=value,
-        near=rows.mean(inverses),
-        far=rows.mean(far),
-        pull=2 * rows.combine(pulls),
-        radial=rows.mean(pulls * pulls * sines * inverses),
-        sensitivity=rows.mean(inverses * inverses),
-    )
+    pulls = far * cosines
+    radial, sensitivity = pulls * pulls * sines * inverses, inverses * inverses
+    numbers = rows.means(values, inverses, far, radial, sensitivity)
+    return _Means._make([*numbers, 2 * rows.combine(pulls)])
 
 
 def _interpret(point: Array, means: _Means, share: Array) -> Probe:
@@ -109,21 +97,20 @@ def _interpret(point: Array, means: _Means, share: Array) -> Probe:
     reach = xp.maximum(stiffness + share - slope, eps)
     turn = -across / reach
     growth = xp.log1p(xp.maximum(-slope / (stiffness + share), eps - 1))
+    lengthening = xp.log1p(inner(turn, turn)) / 2  # by the turn, which leaves the sphere
     return Probe(
         point=point,
         value=means.value,
         gradient=join(slope, across),
         residual=residual,
         curvature=join(radial, xp.full_like(direction, angular)),
-        weiszfeld_step=join(growth + xp.log1p(inner(turn, turn)) / 2, turn),
+        weiszfeld_step=join(growth + lengthening, turn),
         on_row=share > 0,
-        nearest=xp.int32(0),
-        nearest_point=xp.zeros_like(point),
-        nearest_distance=xp.full_like(share, np.inf),
+        **no_nearest_row(point),
     )
 
 
-def _quick_pass(point: Array, rows: Rows) -> _Means:
+def quick_pass(point: Array, rows: Rows) -> _Means:
     """Take s² as 1 − c², which needs two products only, and cancels beside a data point."""
     xp, cosines = namespace(point), rows.cosines(point[1:])
     sines = xp.maximum(1 - cosines * cosines, 0)
@@ -145,10 +132,8 @@ def _exact_probe(rows: Rows, point: Array, wide: Array) -> Probe:
     found = _interpret(point, _means(rows, cosines, sines, z2, inverses, values), share)
     present = where(rows.non_zero() > 0, distances, np.inf)
     found = found._replace(nearest=first_minimum(present), nearest_distance=present.min() / 2)
-    return found._replace(
-        residual=found.residual + where(wide, 2 * radius * share, 0),
-        nearest_point=to_point(rows, nearest_row(rows, found)),
-    )
+    residual = found.residual + where(wide, 2 * radius * share, 0)
+    return found._replace(residual=residual, nearest_point=to_point(rows, nearest_row(rows, found)))
 
 
 def probe(rows: Rows, tol: Array, point: Array, exact: Array, wide: Array) -> Probe:
@@ -156,9 +141,9 @@ def probe(rows: Rows, tol: Array, point: Array, exact: Array, wide: Array) -> Pr
     xp = namespace(point)
 
     def quick() -> tuple[Probe, Array]:
-        means = rows.add_up(functools.partial(_quick_pass, point))
+        means = rows.add_up(functools.partial(quick_pass, point))
         found = _interpret(point, means, xp.zeros_like(means.value)[()])
-        error = 2 * rows.precision * means.sensitivity
+        error = 2 * rows.operator.precision * means.sensitivity
         doubtful = error > xp.maximum(found.residual / 8, tol / 2)
         return found._replace(residual=found.residual + error), doubtful
 
@@ -196,8 +181,6 @@ def _radial_until_negative(probe: Probe) -> Probe:
     turn made earlier could lose that ray.
     """
     below = probe.value <= 64 * epsilon(probe.value)
-    if namespace(below) is np and below:
-        return probe
     keep = below | (namespace(probe.point).arange(len(probe.point)) == 0)
     return probe._replace(
         gradient=where(keep, probe.gradient, 0),
@@ -208,8 +191,5 @@ def _radial_until_negative(probe: Probe) -> Probe:
 
 def problem(rows: Rows, tol: Array) -> Problem:
     """Pose the estimator's objective for `descend`."""
-    return Problem(
-        lambda point, exact, wide: _radial_until_negative(probe(rows, tol, point, exact, wide)),
-        move,
-        rise,
-    )
+    probe_at = functools.partial(probe, rows, tol)
+    return Problem(lambda *request: _radial_until_negative(probe_at(*request)), move, rise)

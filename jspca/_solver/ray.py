@@ -47,14 +47,9 @@ def lengths_along(rows: Rows, direction: Array, slopes: Array) -> Array:
         closed = high - low <= 2 * eps * high
         length = where(trusted, newton, xp.sqrt(low) * xp.sqrt(high))
         settled = trusted & (abs(change) < eps**0.75) & (abs(excess) < eps**0.5)
-        return _Search(
-            where(search.done, search.length, where(closed, high, length)),
-            low,
-            high,
-            where(trusted, abs(change), 4),
-            search.done | closed | settled,
-            search.n_iter + 1,
-        )
+        length = where(search.done, search.length, where(closed, high, length))
+        last_step, done = where(trusted, abs(change), 4), search.done | closed | settled
+        return _Search(length, low, high, last_step, done, search.n_iter + 1)
 
     def running(search: _Search) -> Array:
         return ~search.done.all() & (search.n_iter < 8 * info.bits)

@@ -7,18 +7,11 @@ from typing import TypeVar
 import numpy as np
 
 from jspca._arrays.control import when
-from jspca._arrays.matrices.matrix import Matrix, Operator
-from jspca._arrays.numerics import (
-    binary_exponent,
-    epsilon,
-    power_of_two,
-    ratio,
-    touching_radius,
-    where,
-    wide_radius,
-)
+from jspca._arrays.matrices.interfaces import Operator, part_of
+from jspca._arrays.numerics import binary_exponent, epsilon, power_of_two, ratio, where
+from jspca._arrays.rounding import touching_radius, wide_radius
 from jspca._arrays.runtime import Array, namespace
-from jspca._arrays.sums import total
+from jspca._arrays.sums import total, totals
 
 T = TypeVar("T")
 
@@ -27,67 +20,50 @@ T = TypeVar("T")
 class Rows:
     """A data set, with the two products that make up a pass over it.
 
-    The rows' unit vectors are stored only where that is cheap. Their lengths are kept in a
-    `unit`, a power of two that leaves headroom at both ends of the dtype's range.
+    The lengths are kept in a `unit`, a power of two that leaves headroom at both ends of the
+    dtype's range.
     """
 
-    matrix: Matrix
-    operator: Operator  # the same, laid out for passes
+    operator: Operator
     unit: Array
     lengths: Array
     inverse_lengths: Array
     weights: Array | None  # of mean one
     finite: Array  # whether every entry is
     count: int  # what means divide by, which for a block of rows is still the whole table's n
-    signs: Operator | None = None  # the unit vectors, if they are stored
 
     def add_up(self, function: Callable[["Rows"], T]) -> T:
         """Make a pass whose results are all means. A large table is shared out in blocks."""
 
-        def on_block(operator: Operator, rows: slice | None) -> T:
-            if rows is None:
-                return function(self)
-            weights = None if self.weights is None else self.weights[rows]
-            vectors = self.lengths[rows], self.inverse_lengths[rows], weights
-            return function(
-                Rows(self.matrix, operator, self.unit, *vectors, self.finite, self.count)
-            )
+        def on_block(operator: Operator, rows: slice) -> T:
+            vectors = self.lengths[rows], self.inverse_lengths[rows], part_of(self.weights, rows)
+            return function(Rows(operator, self.unit, *vectors, self.finite, self.count))
 
         return self.operator.add_up(on_block)
 
-    @property
-    def precision(self) -> float:
-        """The relative error of a row's length or cosine."""
-        return epsilon(self.unit) * self.operator.loss
-
     def contact_radius(self, point: Array, wide: Array) -> Array:
         """Return the relative distance within which a row counts as lying on a point."""
-        tight = touching_radius(point) + 4 * (self.precision - epsilon(point))
+        tight = touching_radius(point) + 4 * (self.operator.precision - epsilon(point))
         return where(wide, point.dtype.type(wide_radius(point)), tight)
 
     def cosines(self, direction: Array) -> Array:
         """Return the inner product of every row's unit vector with a direction."""
-        if self.signs is not None:
-            return self.signs.times(direction)
         return self.operator.times(direction * (1 / self.unit)) * self.inverse_lengths
 
     def combine(self, coefficients: Array) -> Array:
         """Return the weighted mean of coefficient times unit vector."""
         if self.weights is not None:
             coefficients = coefficients * self.weights
-        if self.signs is not None:
-            return self.signs.sum(coefficients) * (1 / self.count)
         total = self.operator.sum(coefficients * self.inverse_lengths)
         return total * (1 / self.unit / self.count)
 
     def sign_image(self, vector: Array) -> Array:
         """Multiply a vector by the sign covariance."""
-        if self.signs is not None:
-            return self.combine(self.cosines(vector))
-        inverses = self.inverse_lengths
-        weighted = inverses if self.weights is None else inverses * self.weights
-        total = self.operator.round_trip(vector * (1 / self.unit), inverses, weighted)
-        return total * (1 / self.unit / self.count)
+        return self.add_up(lambda part: part.combine(part.cosines(vector)))
+
+    def means(self, *vectors: Array) -> list[Array]:
+        """Return the weighted means of several vectors that a pass has made from one another."""
+        return [value / self.count for value in totals(vectors, self.weights)]
 
     def mean(self, values: Array) -> Array:
         """Return the weighted mean of one value a row, along the last axis."""
@@ -110,9 +86,8 @@ class Rows:
         return self.operator.squared_sines(1 / self.unit, self.inverse_lengths, direction, cosines)
 
 
-def prepare(matrix: Matrix, weights: Array | None) -> Rows:
+def prepare(operator: Operator, weights: Array | None) -> Rows:
     """Measure the rows, once. The weights must have mean one."""
-    operator = matrix.for_passes()
     quick = operator.quick_lengths()
     xp, eps = namespace(quick), epsilon(quick)
     smallest = float(np.finfo(quick.dtype).tiny) / eps
@@ -124,9 +99,6 @@ def prepare(matrix: Matrix, weights: Array | None) -> Rows:
         lengths = sizes * (1 / unit) * factors
         return xp.isfinite(lengths).all(), unit, where(lengths < smallest, 0, lengths)
 
-    finite, unit, lengths = when(
-        ~in_range, rescaled, (in_range, xp.ones((), quick.dtype)[()], quick)
-    )
-    inverses = ratio(1, lengths)
-    signs = operator.stored_signs(1 / unit, inverses)
-    return Rows(matrix, operator, unit, lengths, inverses, weights, finite, len(lengths), signs)
+    as_they_are = in_range, xp.ones((), quick.dtype)[()], quick
+    finite, unit, lengths = when(~in_range, rescaled, as_they_are)
+    return Rows(operator, unit, lengths, ratio(1, lengths), weights, finite, len(lengths))

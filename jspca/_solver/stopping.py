@@ -25,9 +25,9 @@ class Stopping(NamedTuple):
     max_iter: Array
     automatic: Array
 
-    def unless(self, fault: Array) -> "Stopping":
-        """Allow no step at all if the input has a fault, so that no loop spins on NaN."""
-        return self._replace(max_iter=where(fault == 0, self.max_iter, -1))
+    def only_if(self, valid: Array) -> "Stopping":
+        """Allow no step at all unless the input is valid, so that no loop spins on NaN."""
+        return self._replace(max_iter=where(valid, self.max_iter, -1))
 
 
 class Outcome(NamedTuple):
@@ -65,12 +65,9 @@ def stopping_rule(method: str, dtype: Any, tol: Any, max_iter: Any) -> Stopping:
         max_iter = min(as_count(max_iter, "max_iter", 0), 2**31 - 2)
     # NumPy scalars reach a compiled function without a dispatch of their own.
     xp = namespace(tol, max_iter) if is_traced(tol, max_iter) else np
-    return Stopping(
-        xp.asarray(tol, dtype),
-        xp.asarray(rounding_floor(dtype) if automatic else tol, dtype),
-        xp.asarray(max_iter, np.int32),
-        xp.asarray(automatic),
-    )
+    acceptable = xp.asarray(rounding_floor(dtype) if automatic else tol, dtype)
+    tol, max_iter = xp.asarray(tol, dtype), xp.asarray(max_iter, np.int32)
+    return Stopping(tol, acceptable, max_iter, xp.asarray(automatic))
 
 
 def _is_tolerance(value: Any) -> bool:

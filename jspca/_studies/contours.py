@@ -7,7 +7,6 @@ from jax import Array
 from matplotlib.figure import Figure
 
 from jspca import theory
-from jspca._arrays.matrices.dense import Dense
 from jspca._plots import objective as plots
 from jspca._simulation.design import Results
 from jspca._simulation.grid import Cell
@@ -22,7 +21,7 @@ def _sampler(key: Array, n: int, p: int) -> Array:
 
 
 def _statistic(options: Options, x: Array) -> dict[str, Any]:
-    fit = options.fit(Dense(x))
+    fit = options.fit(x)
     # The sample is kept, so that the contours can be redrawn from the folder alone.
     return {"v": fit.v, "objective": fit.objective, "converged": fit.converged, "x": x}
 

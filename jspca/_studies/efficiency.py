@@ -20,15 +20,7 @@ from jspca._simulation.samplers import elliptical, spike
 from jspca._simulation.summaries import standard_error
 from jspca._solver.eigenvector import leading_eigenpair
 from jspca._studies import panels
-from jspca._studies.study import (
-    Figures,
-    Finished,
-    Options,
-    Row,
-    Study,
-    counts,
-    mean,
-)
+from jspca._studies.study import Figures, Finished, Options, Row, Study, counts, mean
 
 _BLUES, _REDS = ("#62C6F2", BLUE, "#101C54"), ("#F0B400", RED, "#7A0C2E")
 _MARKERS = "os^Dv"
@@ -55,7 +47,8 @@ def _dataset(options: Options, draw: _Draw, lam: Array) -> Array:
 def _statistic(options: Options, draw: _Draw, lam: Array) -> dict[str, Array]:
     sd = spike(options.sd(lam), len(draw.columns))
     lengths = jnp.sqrt((sd[0] * draw.columns[0]) ** 2 + draw.tail_squares)
-    fit = options.fit(Stretched(draw.columns, sd, lengths))
+    rows = Stretched(draw.columns, sd, lengths)
+    fit = options.fit(rows.dense(), rows)
     covariance = draw.covariance * jnp.outer(sd, sd)
     covariance = covariance / jnp.trace(covariance)
     pca = leading_eigenpair(

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jspca import theory
-from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.numerics import dot, epsilon, inner
+from jspca._arrays.numerics import dot
+from jspca._arrays.rounding import is_remnant
 from jspca._plots.style import GREY, RED
 from jspca._simulation.design import Results
 from jspca._simulation.grid import Cell, Value
@@ -34,7 +34,7 @@ def _dataset(options: Options, z: Any, theta: Any, covariance: Any = 1) -> Array
 
 
 def _first(options: Options, z: Array, theta: Array, covariance: Array) -> dict[str, Array]:
-    fit = options.fit(Dense(_dataset(options, z, theta, covariance)))
+    fit = options.fit(_dataset(options, z, theta, covariance))
     return {"v": fit.v, "status": fit.status.astype(jnp.int8), "converged": fit.converged}
 
 
@@ -49,11 +49,9 @@ def _summarise_first(options: Options, cell: Cell, results: Results) -> list[Row
 
 def _second(options: Options, z: Array, theta: Array) -> dict[str, Array]:
     def fit_and_project(x: Array, _: None) -> tuple[Array, Any]:
-        fit = options.fit(Dense(x))
+        fit = options.fit(x)
         rest = x - dot(x, fit.direction)[:, None] * fit.direction
-        # What is left of a row along the direction is rounding error, with no direction.
-        real = inner(rest, rest) > (32 * epsilon(x)) ** 2 * inner(x, x)
-        return jnp.where(real[:, None], rest, 0), fit
+        return jnp.where(is_remnant(rest, x)[:, None], 0, rest), fit
 
     _, fits = jax.lax.scan(fit_and_project, _dataset(options, z, theta), length=2)
     return {"v": fits.v[0], "w": fits.v[1], "converged": fits.converged}
@@ -76,9 +74,8 @@ def _draw_first(finished: Finished) -> Figures:
     for covariance, table in summary.groupby("covariance", sort=False):
         title = f"Covariance {_FORMULAS[covariance]}; bands are ±2 Monte-Carlo errors"
         figure, axes = panels.grid(2, table["margins"].nunique(), title)
-        for column, (margins, part) in zip(
-            axes.T, table.groupby("margins", sort=False), strict=True
-        ):
+        parts = table.groupby("margins", sort=False)
+        for column, (margins, part) in zip(axes.T, parts, strict=True):
             for ax, (name, label) in zip(column, measures.items(), strict=True):
                 for curve, style in panels.by_size(part, "theta"):
                     mean, error = curve[name], 2 * curve[f"{name}_se"]

@@ -28,9 +28,8 @@ def legend(figure: Figure, columns: int = 6) -> None:
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
-    figure.legend(
-        entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False
-    )
+    place: Any = "outside lower center"
+    figure.legend(entries.values(), entries, loc=place, ncols=columns, frameon=False)
 
 
 def by_size(table: pd.DataFrame, along: str) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:

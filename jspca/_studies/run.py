@@ -83,9 +83,8 @@ class StudyResult:
 
         def firsts() -> list[Results]:
             found = {identity(cell): results for cell, _, results in self._store.cells(1)}
-            return [
-                found[key] for key in map(identity, self._design.layout.cells()) if key in found
-            ]
+            order = map(identity, self._design.layout.cells())
+            return [found[key] for key in order if key in found]
 
         figures = STUDIES[self.name].figures(Finished(self.summary, self._options, firsts))
         for figure in figures.values() if self._shortfall else ():

@@ -13,15 +13,7 @@ from jspca._simulation.grid import Cell
 from jspca._simulation.samplers import elliptical, spike
 from jspca._simulation.summaries import standard_error
 from jspca._studies import panels
-from jspca._studies.study import (
-    Figures,
-    Finished,
-    Options,
-    Row,
-    Study,
-    counts,
-    mean,
-)
+from jspca._studies.study import Figures, Finished, Options, Row, Study, counts, mean
 
 _RANDOM_STARTS = 25
 _DELTA = 1e-10
@@ -62,9 +54,8 @@ def _summarise(options: Options, cell: Cell, results: Results) -> list[Row]:
 def _figures(finished: Finished) -> Figures:
     summary, options = finished.summary, finished.options
     models = summary.groupby(["p", "df"])
-    figure, axes = panels.grid(
-        2, len(models), "Algorithm 1 from 26 starts: do the directions agree?"
-    )
+    title = "Algorithm 1 from 26 starts: do the directions agree?"
+    figure, axes = panels.grid(2, len(models), title)
     for column, ((p, df), table) in zip(axes.T, models, strict=True):
         for curve, style in panels.by_size(table, "lam"):
             measures = {"1 − mean": 1 - curve["mean_abs_inner"], "SD of": curve["sd_abs_inner"]}

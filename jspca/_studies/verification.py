@@ -10,9 +10,11 @@ import pandas as pd
 from jax import Array
 
 from jspca import theory
-from jspca._arrays.inputs import Input, as_count, as_weights, input_status, mean_one, require_valid
-from jspca._arrays.numerics import dot, inner, norm, normalise, scramble, touching_radius
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_count, as_weights, input_status, mean_one, require_valid
+from jspca._arrays.numerics import dot, inner, norm, normalise, scramble
 from jspca._arrays.quantiles import median
+from jspca._arrays.rounding import touching_radius
 from jspca._arrays.sums import weighted_gram, weighted_mean
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.solve import solve
@@ -79,10 +81,8 @@ def _discrepancies(v: Array, x: Array, weights: Array | None) -> tuple[Array, Ar
     small = len(x) * len(v) ** 2 < 2**24
     automatic = (jax.hessian(paper_f.objective) if small else _hessian)(v, x, weights)
     error = jnp.linalg.norm(paper_m.hessian(v, x, weights) - automatic)
-    return (
-        jnp.linalg.norm(weighted_mean(scores, weights) - gradient),
-        error / jnp.maximum(jnp.linalg.norm(automatic), 1),
-    )
+    slope_error = jnp.linalg.norm(weighted_mean(scores, weights) - gradient)
+    return slope_error, error / jnp.maximum(jnp.linalg.norm(automatic), 1)
 
 
 def _split(matrix: Array, axis: Array) -> Array:
@@ -166,10 +166,8 @@ def verify(x: Input, weights: Input | None = None) -> Verification:
         if smooth and x.shape[1] > 1:
             moments = np.asarray(jax.jit(lambda *a: _moments(*a))(fit.v, x, weights))
         if not moments[1].min() > 1e-8:
-            note = (
-                "q1 and q2 are undefined: the fit is zero, on a data point, or on a line of rows."
-            )
-            return _report(checks, {}, [note])
+            cause = "the fit is zero, on a data point, or on a line of rows"
+            return _report(checks, {}, [f"q1 and q2 are undefined: {cause}."])
         identities, notes = _identities(fit.v, x, weights, moments)
         paper, sandwich = _variances(moments, float(fit.scale))
     variances = {"paper's constants": paper, "autodiff sandwich": sandwich}
@@ -203,11 +201,9 @@ def verify_model(
     left_out = _variances((batches.sum(axis=0) - batches) / (_BATCHES - 1), exact.psi)[:, 1]
     errors = np.sqrt((_BATCHES - 1) * left_out.var(axis=0))
     quadrature = np.array([exact.q1, exact.q2])
+    found, allowed = abs(sandwich / quadrature - 1), _STANDARD_ERRORS * errors / quadrature
     for k in (0, 1):
-        checks[f"q{k + 1}: sandwich vs quadrature"] = (
-            abs(sandwich[k] / quadrature[k] - 1),
-            _STANDARD_ERRORS * errors[k] / quadrature[k],
-        )
+        checks[f"q{k + 1}: sandwich vs quadrature"] = found[k], allowed[k]
     variances = {
         "paper's constants": paper,
         "autodiff sandwich": sandwich,

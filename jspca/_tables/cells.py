@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jspca._arrays.matrices.array_source import Selection
+from jspca._arrays.matrices.selection import Selection
 from jspca._tables import numbers
 from jspca._tables.body import Sheet
 from jspca._tables.columns import ROW_NAMES, Draft, choose, counts_rows, unique
@@ -129,10 +129,8 @@ def interpret(
 
     fitted = set(found.chosen)
     aside = {name: j for name, j in found.positions.items() if name not in fitted}
-    held, (rows, columns) = (
-        values[:, list(aside.values())],
-        np.divmod(sheet.places, values.shape[1]),
-    )
+    held = values[:, list(aside.values())]
+    rows, columns = np.divmod(sheet.places, values.shape[1])
     among = np.isin(columns, list(aside.values()))
     texts, rows, columns = sheet.texts[among], rows[among], columns[among]
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jspca._arrays.matrices.array_source import Selection
+from jspca._arrays.frames import column_types
+from jspca._arrays.matrices.selection import Selection
 from jspca._tables.table import ReadOptions, listing, quoted
 
 ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?|\.\.\.1|row\.?names|__index_level_0__").fullmatch
@@ -99,7 +100,7 @@ def from_frame(frame: pd.DataFrame, options: ReadOptions, notes: list[str]) -> D
     for name in chosen:
         if kinds[name] == "text":
             raise ValueError(f"column {name!r} is stored as {frame[name].dtype}, not as numbers")
-    values = Selection(frame[chosen].astype(float).to_numpy())
+    values = Selection(frame[chosen].astype(float).to_numpy(), dtypes=column_types(frame[chosen]))
     return Draft(values, chosen, rows[options.keeps(rows)], frame.drop(columns=chosen).take)
 
 

@@ -17,7 +17,8 @@ def _pattern(mark: str) -> str:
     return rf"[+-]?(?:{whole}(?:[{mark}][0-9]*)?|[{mark}][0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 
-ANY_NUMBER = f"{_pattern('.')}|{_pattern(',')}"
+# Grouped, because pandas before 2.3.3 anchors a pattern by putting ^ and $ around it.
+ANY_NUMBER = f"(?:{_pattern('.')}|{_pattern(',')})"
 _IS_NUMBER, _IS_GAP = re.compile(ANY_NUMBER).fullmatch, re.compile(GAP).fullmatch
 _LOOKALIKES = {"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u2019": "'"}
 _LOOKALIKES |= {"\ufeff": "", "\u200b": ""}

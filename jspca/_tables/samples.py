@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jspca._arrays.matrices.array_source import Selection
 from jspca._arrays.matrices.blocks import block_rows, fill_blocks
+from jspca._arrays.matrices.selection import Selection
 from jspca._tables import suspects
 from jspca._tables.columns import Draft, choose, items, unique
 from jspca._tables.numbers import is_missing, is_number, roughly
@@ -41,11 +41,8 @@ def _can_name(cells: pd.Series) -> bool:
 def _transposed(draft: Draft, options: ReadOptions, notes: list[str]) -> tuple[Draft, Place]:
     """Make each numeric column a sample. The first other column names the variables."""
     options.require(24 * np.prod(draft.values.shape, dtype=float))
-    values, samples, labels = (
-        draft.values.read(),
-        draft.names,
-        draft.labels(np.arange(len(draft.rows))),
-    )
+    values, samples = draft.values.read(), draft.names
+    labels = draft.labels(np.arange(len(draft.rows)))
     known = [*samples, *labels.columns]
     labels = labels.astype(str)
     labels = labels[[name for name in labels if _can_name(labels[name])]]
@@ -63,17 +60,13 @@ def _transposed(draft: Draft, options: ReadOptions, notes: list[str]) -> tuple[D
         for flag in (options.columns, options.exclude)
     )
     rest = dataclasses.replace(options, columns=wanted, exclude=excluded, transpose=False)
-    kinds = dict(
-        zip(names, np.where(np.isnan(values).all(axis=1), "empty", "").tolist(), strict=True)
-    )
-    chosen = choose(kinds, rest, notes)
+    kinds = np.where(np.isnan(values).all(axis=1), "empty", "").tolist()
+    chosen = choose(dict(zip(names, kinds, strict=True)), rest, notes)
     rows = pd.Index(names).get_indexer(chosen)
-    flipped = Draft(
-        Selection(np.ascontiguousarray(values[rows].T)),
-        chosen,
-        np.array(samples, object),
-        pd.DataFrame({"sample": samples}).take,
-    )
+    widest = np.result_type(*draft.values.stored_types)
+    turned = Selection(np.ascontiguousarray(values[rows].T), dtypes=[widest])
+    named = pd.DataFrame({"sample": samples})
+    flipped = Draft(turned, chosen, np.array(samples, object), named.take)
     return flipped, lambda i, j: at(draft.rows[rows[j]], samples[i])
 
 
@@ -128,6 +121,5 @@ def finish(draft: Draft, options: ReadOptions, notes: list[str]) -> Table:
     notes += suspects.warnings_for(draft, codes, bool(options.columns), options.transpose)
     kept, values = np.flatnonzero(_complete(draft, place, codes, options, notes)), draft.values
     if len(kept) < len(draft.rows):
-        on_disk = isinstance(values.array.base, np.memmap)
-        values = values.take(kept) if on_disk else Selection(values.read(kept))
+        values = values.take(kept)
     return Table(values, draft.names, draft.labels, notes, kept + 1)

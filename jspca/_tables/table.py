@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from jspca._arrays.matrices.array_source import Selection
+from jspca._arrays.matrices.selection import Selection
 from jspca._arrays.memory import Budget
 
 Row = tuple[int, list[str]]  # a row's number in the file, and its cells

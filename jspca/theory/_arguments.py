@@ -20,9 +20,8 @@ def number(value: ArrayLike, name: str, least: float, most: float = 1e12) -> np.
         raise TypeError(f"{name} must be a real number or an array of them") from None
     outside = ~((array >= least) & (array <= most))
     if outside.any():
-        raise ValueError(
-            f"{name} must lie between {least:g} and {most:g}, not {array[outside][0]:g}"
-        )
+        first = array[outside][0]
+        raise ValueError(f"{name} must lie between {least:g} and {most:g}, not {first:g}")
     return array
 
 

@@ -1,1 +1,1 @@
-"""A table as an operator. The solver needs only Xv, c′X and the rows' lengths."""
+"""A table, however it is stored: whole, in blocks, or sparse."""

@@ -1,17 +1,20 @@
-"""Choose how to hold a caller's data on the host."""
+"""Choose how to hold a caller's data, and how to lay it out for many passes."""
 
 import sys
+from typing import Any
 
 import numpy as np
 
-from jspca._arrays.inputs import Input, as_host, require_axes, require_real
-from jspca._arrays.matrices.array_source import ArraySource, Selection
-from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.matrices.matrix import Matrix
-from jspca._arrays.matrices.streamed import Streamed
+from jspca._arrays import machine
+from jspca._arrays.conversion import Input, as_host, require_axes, require_real
+from jspca._arrays.frames import column_types
+from jspca._arrays.matrices.blocked import Blocked, Prepared, held
+from jspca._arrays.matrices.interfaces import Operator, Table
+from jspca._arrays.matrices.selection import Selection
+from jspca._arrays.rounding import stored_epsilon, tolerable_precision
+from jspca._arrays.runtime import is_jax
 
-_COPIED = 2**17  # entries; up to here, copies cost less than bookkeeping
-_MOST_LOSS = 1024.0
+_SURELY_FITS = 2**26  # bytes; a copy of this size needs no look at the machine
 
 
 def is_sparse(x: Input) -> bool:
@@ -20,27 +23,38 @@ def is_sparse(x: Input) -> bool:
     return module is not None and module.issparse(x)
 
 
-def stored_epsilon(x: Input) -> float:
-    """Return float32's ε for data stored in that type, and otherwise zero."""
-    dtype = getattr(x.array if isinstance(x, Selection) else x, "dtype", None)
-    single = isinstance(dtype, np.dtype) and (dtype.kind, dtype.itemsize) == ("f", 4)
-    return float(np.finfo(np.float32).eps) if single else 0.0
+def stored_epsilons(x: Input) -> np.ndarray:
+    """Return the ε of the type in which each column was stored, or one for them all."""
+    dtypes = x.stored_types if isinstance(x, Selection) else column_types(x)
+    return np.array([stored_epsilon(dtype) for dtype in dtypes])
 
 
-def host_matrix(x: Input, tol: float = 1e-10, name: str = "x") -> Matrix:
-    """Wrap a table in float64. Rounding in its products stays far below `tol`."""
-    loss = float(np.clip(tol / (400 * np.finfo(float).eps), 1, _MOST_LOSS))
-    if is_sparse(x):
-        from jspca._arrays.matrices.sparse_source import SparseSource
-
-        require_real(x, name)
-        require_axes(x.shape, name)
-        return Streamed.of(SparseSource.of(x), loss)
-    if not isinstance(x, Selection):
-        x = as_host(x, name)
-        require_axes(x.shape, name)
-        x = Selection(x)
+def _room(x: Selection) -> float:
+    """Allow a copy no larger than the table, while the two fill at most half of the memory."""
     n, p = x.shape
-    if n * p <= _COPIED:
-        return Dense(x.read())
-    return Streamed.of(ArraySource(x, np.zeros(p), np.ones(p)), loss)
+    size = 0 if x.on_disk else n * p * x.array.itemsize
+    return size if size < _SURELY_FITS else min(size, machine.memory() / 2 - size)
+
+
+def host_table(x: Input, tol: float = 1e-10, room: float = np.inf) -> Table:
+    """Wrap a table in float64, with rounding far below `tol`. A copy may take `room` bytes."""
+    if is_sparse(x):
+        from jspca._arrays.matrices.sparse import Sparse
+
+        require_real(x, "x")
+        require_axes(x.shape, "x")
+        return Sparse.of(x, tolerable_precision(tol))
+    if not isinstance(x, Selection):
+        x = as_host(x, "x")
+        require_axes(x.shape, "x")
+        x = Selection(x)
+    return held(Blocked(x, max(min(room, _room(x)), 0)))
+
+
+def for_passes(table: Any) -> Operator:
+    """Lay a table out for the solver. The result is not differentiable."""
+    if is_jax(table):
+        from jspca._arrays.xla.layouts import lay_out
+
+        return lay_out(table.x)
+    return Prepared.of(table) if isinstance(table, Blocked) else table

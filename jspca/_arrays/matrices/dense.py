@@ -1,31 +1,25 @@
-"""A matrix held whole: a JAX array, or a NumPy array small enough to copy freely."""
+"""Rows held whole: a JAX array, a small NumPy array, or one block of a large one."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jspca._arrays.matrices.matrix import Operator
-from jspca._arrays.numerics import (
-    dot,
-    drop_rounding,
-    inner,
-    norm,
-    normalise,
-    project_out,
-    split_norm,
-    where,
-)
-from jspca._arrays.runtime import Array, is_jax, namespace
-from jspca._arrays.spectra import leading_axis
-from jspca._arrays.sums import long_dot, weighted_gram
+from jspca._arrays.matrices.interfaces import WHOLE
+from jspca._arrays.numerics import dot, epsilon, inner, norm, normalise, plain_norm, split_norm
+from jspca._arrays.rounding import Allowance, Floor
+from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.sums import long_dot
+
+_SAFE_CENTRE = 1e30  # subtracting a smaller one cannot overflow, even in float32
+_SINGLE_RANGE = 1e30  # what float32 holds, with room for a sum
 
 
 class Dense(NamedTuple):
-    """A `Matrix` that is a pytree, and differentiable."""
+    """A `Table` that is its own `Block`. It is a pytree, and differentiable."""
 
     x: Array
+    measured: Array | None = None  # the rows' lengths, if they are known
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -36,23 +30,8 @@ class Dense(NamedTuple):
         return self.x.dtype
 
     @property
-    def loss(self) -> float:
-        return 1
-
-    @property
-    def gram_cost(self) -> float:
-        # Compiled passes are cheap, and a batch of eigendecompositions is not.
-        return math.inf if is_jax(self.x) else (min(self.shape) / 50) ** 2
-
-    def for_passes(self) -> Operator:
-        if not is_jax(self.x):
-            return self
-        from jspca._arrays.xla.layouts import lay_out
-
-        return lay_out(self.x)
-
-    def dense(self) -> Array:
-        return self.x
+    def precision(self) -> float:
+        return epsilon(self.x)
 
     def times(self, vector: Array) -> Array:
         return dot(self.x, vector)
@@ -60,55 +39,89 @@ class Dense(NamedTuple):
     def sum(self, coefficients: Array) -> Array:
         return long_dot(coefficients, self.x)
 
-    def round_trip(self, vector: Array, first: Array, second: Array) -> Array:
-        return self.sum(self.times(vector) * first * second)
-
-    def add_up(self, function: Callable[[Any, slice | None], Any]) -> Any:
-        return function(self, None)
-
     def row(self, index: Array) -> Array:
         # A product, unlike indexing, gathers nothing when the rows are sharded.
         chosen = namespace(self.x).arange(len(self.x), dtype=index.dtype) == index
         return self.sum(chosen.astype(self.dtype))
 
     def quick_lengths(self) -> Array:
-        return namespace(self.x).sqrt(inner(self.x, self.x))
+        return plain_norm(self.x)
 
     def split_lengths(self) -> tuple[Array, Array]:
         return split_norm(self.x)
 
     def lengths(self) -> Array:
-        return norm(self.x)
+        return norm(self.x) if self.measured is None else self.measured
 
     def squared_sines(self, shrink: Array, inverses: Array, axis: Array, cosines: Array) -> Array:
         across = self.x * shrink * inverses[:, None] - cosines[:, None] * axis
         return inner(across, across)
 
-    def stored_signs(self, shrink: Array, inverses: Array) -> None:
-        return None
+    def add_up(self, function: Callable[[Any, Any], Any]) -> Any:
+        return function(self, WHOLE)
+
+    def per_row(self, function: Callable[[Any], tuple[Array, ...]]) -> tuple[Array, ...]:
+        return function(self)
 
     def grams(self, weights: Sequence[Array | None], rough: bool = False) -> list[Array]:
-        return [weighted_gram(self.x, w) for w in weights]
-
-    def leading_axis(self, weights: Array | None) -> Array:
-        value, axis = leading_axis(self.x, weights)
-        return where(value > 0, axis, 0)
+        x = self.x
+        if namespace(x) is not np:
+            return [long_dot(x.T if w is None else x.T * w, x) for w in weights]
+        if rough and _suits_single(x, weights):
+            x = x.astype(np.float32)
+        return [_gram(x, w).astype(self.dtype, copy=False) for w in weights]
 
     def normalised(self) -> "Dense":
-        return Dense(normalise(self.x))
+        return Dense(normalise(self.x, self.measured))
 
-    def without(self, basis: Array, scores: Array | None = None) -> "Dense":
-        return Dense(project_out(self.x, basis))
+    def without(self, basis: Array, allowance: Allowance | None = None) -> "Dense":
+        if not len(basis):
+            return self
+        scores = dot(self.x, basis.T)
+        rest = dot(scores, -basis)
+        rest += self.x
+        if len(basis) + 1 >= self.shape[1]:  # only a line is left, and rounding must not leave it
+            rest = rest - dot(dot(rest, basis.T), basis)
+        if allowance is None:
+            return Dense(rest)
+        noise = allowance.covers((lengths := norm(rest))[:, None], scores)
+        if namespace(noise) is np and not noise.any():
+            return Dense(rest, lengths)
+        return Dense(rest * (~noise).astype(self.dtype))
 
-    def cleared(self, rows: Array) -> "Dense":
-        return Dense(where(rows[:, None], 0, self.x))
+    def standardised(self, centre: Array, scales: Array, floor: Floor | None = None) -> "Dense":
+        if namespace(self.x, centre) is np and abs(centre).max() < _SAFE_CENTRE:
+            rows = self.x - centre
+            if (scales != 1).any():
+                rows /= scales
+        else:
+            rows = (self.x / 2 - centre / 2) / (scales / 2)
+        return Dense(rows if floor is None else floor.applied(rows))
 
-    def standardised(self, centre: Array, scales: Array) -> "Dense":
-        halves = drop_rounding(self.x / 2 - centre / 2, centre / 2)  # which cannot overflow
-        return Dense(halves / (scales / 2))
-
-    def take(self, rows: np.ndarray) -> "Dense":
+    def take(self, rows: Array) -> "Dense":
         return Dense(self.x[rows])
+
+    def extent(self, present: Array | None) -> tuple[Array, Array]:
+        columns = self.x.T.copy() if self.shape[1] < 32 else self.x.T  # long rows reduce faster
+        marks = {} if present is None else {"where": present}
+        return columns.min(1, initial=np.inf, **marks), columns.max(1, initial=-np.inf, **marks)
 
     def per_column(self, statistic: Callable[[Array, Any], Array], weights: Array | None) -> Array:
         return statistic(self.x.T, weights)
+
+
+def _suits_single(x: np.ndarray, weights: Sequence[Array | None]) -> bool:
+    """Say whether no column and no vector of weights would leave float32's range."""
+    sizes = np.r_[inner(x.T, x.T), [abs(w).max() for w in weights if w is not None]]
+    return bool(((sizes == 0) | ((sizes > 1 / _SINGLE_RANGE) & (sizes < _SINGLE_RANGE))).all())
+
+
+def _gram(x: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Return Σw·xx′. BLAS multiplies a matrix by its own transpose in half the time."""
+    if weights is None:
+        return x.T @ x
+    below = weights < 0
+    if below.any() and not below.all():
+        return np.add(*(_gram(x.compress(side, 0), weights[side]) for side in (below, ~below)))
+    gram = _gram(x * np.sqrt(abs(weights)).astype(x.dtype)[:, None], None)
+    return -gram if below.any() else gram

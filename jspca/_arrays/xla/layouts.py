@@ -10,14 +10,13 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.matrices.matrix import Operator
-from jspca._arrays.numerics import dot, split_norm
+from jspca._arrays.matrices.interfaces import WHOLE, Operator
+from jspca._arrays.numerics import dot, epsilon, split_norm
 from jspca._arrays.sums import is_long, long_dot
 
 # Up to this many columns, a transposed copy repays its cost: products then run along the long
 # axis. Wider data is read where it lies and never copied.
 _NARROW = 24
-_FEW = 4  # columns, up to which a pass saves more than a second copy costs
 _CACHED = 2**22  # entries
 _STREAMED = 1024  # columns; on very wide data XLA copies it for a reduction
 
@@ -39,12 +38,8 @@ class _Narrow(NamedTuple):
     columns: Array
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.columns.shape[::-1]
-
-    @property
-    def loss(self) -> float:
-        return 1
+    def precision(self) -> float:
+        return epsilon(self.columns)
 
     def times(self, vector: Array) -> Array:
         return dot(vector.T, self.columns).T
@@ -52,14 +47,11 @@ class _Narrow(NamedTuple):
     def sum(self, coefficients: Array) -> Array:
         return long_dot(self.columns, coefficients)
 
-    def round_trip(self, vector: Array, first: Array, second: Array) -> Array:
-        return self.sum(self.times(vector) * first * second)
-
-    def add_up(self, function: Callable[[Any, slice | None], Any]) -> Any:
-        return function(self, None)
+    def add_up(self, function: Callable[[Any, Any], Any]) -> Any:
+        return function(self, WHOLE)
 
     def row(self, index: Array) -> Array:
-        chosen = jnp.arange(self.shape[0], dtype=index.dtype) == index
+        chosen = jnp.arange(self.columns.shape[1], dtype=index.dtype) == index
         return self.sum(chosen.astype(self.columns.dtype))
 
     def quick_lengths(self) -> Array:
@@ -72,9 +64,6 @@ class _Narrow(NamedTuple):
         return _sum_of_squares(
             lambda j: self.columns[j] * shrink * inverses - cosines * axis[j], len(self.columns)
         )
-
-    def stored_signs(self, shrink: Array, inverses: Array) -> "_Narrow | None":
-        return _Narrow(self.columns * shrink * inverses) if len(self.columns) <= _FEW else None
 
 
 @custom_vmap

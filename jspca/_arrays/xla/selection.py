@@ -36,10 +36,8 @@ def by_bisection(
         return jnp.where(weight_of(keys < trial[..., None]) < low, trial, known), bit >> 1
 
     width = 8 * keys.dtype.itemsize
-    start = (
-        jnp.zeros(keys.shape[:-1], keys.dtype),
-        jnp.asarray(np.array(1 << (width - 1), keys.dtype)),
-    )
+    top_bit = jnp.asarray(np.array(1 << (width - 1), keys.dtype))
+    start = jnp.zeros(keys.shape[:-1], keys.dtype), top_bit
     key = lax.fori_loop(0, width, settle, varying_like(start, (keys, counted)))[0][..., None]
     first = jnp.max(where((keys == key) & (counted > 0), values, -jnp.inf), axis=-1)
     following = jnp.min(where((keys > key) & (counted > 0), values, jnp.inf), axis=-1)
@@ -53,10 +51,7 @@ def may_be_sharded(values: Array) -> bool:
 
 def positions_by_bisection(values: Array, weights: Array, targets: Array) -> Array:
     """Return where a vector's cumulative weight, in sorted order, reaches each target."""
-    found = by_bisection(
-        jnp.broadcast_to(values, (len(targets), len(values))), weights, targets, targets
-    )[0]
-    positions = jnp.arange(len(values), dtype=jnp.int32)
-    return jnp.min(
-        where((values == found[:, None]) & (weights > 0), positions, len(values) - 1), axis=1
-    )
+    repeated = jnp.broadcast_to(values, (len(targets), len(values)))
+    found, _ = by_bisection(repeated, weights, targets, targets)
+    equal = (values == found[:, None]) & (weights > 0)
+    return where(equal, jnp.arange(len(values), dtype=jnp.int32), len(values) - 1).min(axis=1)

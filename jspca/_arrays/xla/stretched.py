@@ -1,7 +1,6 @@
 """One table behind many fits, laid out so that their passes become matrix-matrix products."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.numerics import dot
+from jspca._arrays.matrices.interfaces import WHOLE
+from jspca._arrays.numerics import dot, epsilon
 from jspca._arrays.sums import long_dot
 
 _BLOCK_ROWS = range(1024, 255, -1)  # with so many, a batch's vectors stay in a core's cache
@@ -28,7 +28,7 @@ def _block_rows(n: int) -> int:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Stretched:
-    """The matrix Z·diag(scales), as much of it as a solver asks for.
+    """The matrix Z·diag(scales), as an `Operator`.
 
     The scales act on the vector of a product and on its result. So under a `vmap` over them, or
     over row weights, Z is read once for all the fits. Such products are fastest with Z stored by
@@ -39,9 +39,6 @@ class Stretched:
     scales: Array
     row_lengths: Array  # which may overflow or underflow
 
-    gram_cost = math.inf
-    loss = 1.0
-
     @classmethod
     def of(cls, x: Array) -> "Stretched":
         """Lay out a table as it is."""
@@ -49,18 +46,12 @@ class Stretched:
         return cls(columns, jnp.ones_like(x[0]), Dense(x).quick_lengths())
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return self.columns.shape[::-1]
-
-    @property
-    def dtype(self) -> Any:
-        return self.columns.dtype
+    def precision(self) -> float:
+        return epsilon(self.columns)
 
     def dense(self) -> Array:
+        """Return every entry."""
         return self.columns.T * self.scales
-
-    def for_passes(self) -> "Stretched":
-        return self
 
     def times(self, vector: Array) -> Array:
         return dot(vector * self.scales, self.columns)
@@ -69,18 +60,11 @@ class Stretched:
         # Without the barrier XLA swaps the factors, and the product takes three times as long.
         return lax.optimization_barrier(long_dot(self.columns, coefficients)) * self.scales
 
-    def round_trip(self, vector: Array, first: Array, second: Array) -> Array:
-        def on_block(part: Stretched, rows: Any) -> Array:
-            rows = ... if rows is None else rows
-            return part.sum(part.times(vector) * first[rows] * second[rows])
-
-        return self.add_up(on_block)
-
     def add_up(self, function: Callable[[Any, Any], Any]) -> Any:
-        n = self.shape[0]
+        n = len(self.row_lengths)
         size = _block_rows(n)
         if size == n:
-            return function(self, None)
+            return function(self, WHOLE)
 
         def on_block(start: Array) -> Any:
             rows = jax.ds(start, size)
@@ -106,6 +90,3 @@ class Stretched:
 
         # Column by column, so that the fits do not each need a copy of Z.
         return lax.scan(add_column, 0 * cosines, (self.columns, self.scales, axis))[0]
-
-    def stored_signs(self, shrink: Array, inverses: Array) -> None:
-        return None

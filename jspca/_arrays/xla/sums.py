@@ -7,8 +7,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jspca._arrays.numerics import dot
-from jspca._arrays.sums import BLOCK, in_blocks
 from jspca._arrays.xla.control import varying_like
+
+BLOCK = 1024
+
+
+def _all_blocks_at_once(a: Array, b: Array) -> Array:
+    """Multiply (k, n) by (n, m) as one batch of short products, and add those up."""
+    (k, n), m = a.shape, b.shape[1]
+    size = max(BLOCK, min(k, m))  # so that the products take less room than the factors
+    count = n // size
+    whole = count * size
+    rest = dot(a[:, whole:], b[whole:])
+    if not count:
+        return rest
+    left = a[:, :whole].reshape(k, count, size).transpose(1, 0, 2)
+    products = dot(left, b[:whole].reshape(count, size, m)).reshape(count, k * m)
+    return _all_blocks_at_once(jnp.ones((1, count), a.dtype), products).reshape(k, m) + rest
 
 
 def _one_block_at_a_time(a: Array, b: Array) -> Array:
@@ -30,8 +45,8 @@ def _one_block_at_a_time(a: Array, b: Array) -> Array:
 
 def _on_one_device(a: Array, b: Array) -> Array:
     if len(a) == b.shape[1] == 1:
-        return in_blocks(a, b)
-    return lax.platform_dependent(a, b, cpu=_one_block_at_a_time, default=in_blocks)
+        return _all_blocks_at_once(a, b)
+    return lax.platform_dependent(a, b, cpu=_one_block_at_a_time, default=_all_blocks_at_once)
 
 
 @jax.jit

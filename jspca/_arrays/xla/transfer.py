@@ -1,6 +1,7 @@
-"""Put a caller's data on a JAX device, as float32 or float64."""
+"""Put a caller's data on a JAX device, as float32 or float64, and bring results back."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jspca._arrays.inputs import Input, as_host, require_axes, require_real
+from jspca._arrays.conversion import Input, as_host, require_axes, require_real
 from jspca._arrays.machine import cpu_count
 from jspca._arrays.runtime import is_traced
 from jspca._arrays.xla.threads import on_all_cores
@@ -63,3 +64,10 @@ def as_data(x: Input, name: str = "x", axes: str = "np") -> Array:
     x = as_real(x, name)
     require_axes(x.shape, name, axes)
     return x
+
+
+def on_its_device(function: Callable[[Array], Any], x: Array) -> Any:
+    """Apply a function to x in float64, or on a TPU in float32, and return NumPy arrays."""
+    first, *others = x.devices()
+    with jax.enable_x64(first.platform != "tpu"), jax.default_device(None if others else first):
+        return jax.device_get(function(as_data(x, "X").astype(float)))

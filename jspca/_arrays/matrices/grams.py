@@ -1,11 +1,40 @@
-"""The leading eigenvector of a Gram matrix on the host."""
+"""A host table's Gram matrix: its cost, and its leading eigenvector."""
+
+import functools
+from typing import Any
 
 import numpy as np
 
+from jspca._arrays.matrices import blocks
+from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.numerics import scramble
 
 _DIRECT = 256  # up to this size, a full decomposition is quicker
 _RESTARTS = 50
+_PARTS = 24  # of a wide table, two of which are held at a time
+
+
+@functools.singledispatch
+def gram_cost(table: Any) -> float:
+    """Return the smaller Gram matrix's cost in passes, or infinity if it would be too large."""
+    n, p = table.shape
+    if min(n, p) ** 2 > max(n * p * (0.4 if n < p else 0.1), blocks.CACHED):
+        return np.inf
+    return n / 40 if n < p else p / 16
+
+
+@functools.singledispatch
+def row_gram(table: Any) -> np.ndarray:
+    """Return the inner products of a centred table's rows, at least in the upper triangle."""
+    if isinstance(table, Dense):
+        return table.x @ table.x.T
+    n = table.shape[0]
+    gram, parts = np.zeros((n, n), order="F"), blocks.slices(n, -(-n // _PARTS))
+    for number, rows in enumerate(parts):
+        left = table.block(rows).x
+        for columns in parts[number:]:
+            gram[rows, columns] = left @ (left if columns == rows else table.block(columns).x).T
+    return gram
 
 
 def top_eigenvector(

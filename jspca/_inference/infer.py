@@ -5,20 +5,21 @@ import functools
 import jax
 from jax import Array
 
-from jspca._arrays.inputs import Input, as_shaped, as_weights, check_level
-from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.conversion import Input
+from jspca._arrays.inputs import as_shaped, as_weights, check_level
 from jspca._arrays.xla.sharding import with_automatic_axes
 from jspca._arrays.xla.transfer import as_data
-from jspca._core.inference import Inference, uncertainty
 from jspca._core.solution import Solution
+from jspca._inference.result import Inference
+from jspca._inference.uncertainty import of_array
 
 
 @functools.partial(jax.jit, static_argnums=4)
 def _compiled(
     x: Array, weights: Array | None, solution: Solution, level: Array, centre: bool
 ) -> Inference:
-    function = functools.partial(uncertainty, estimated_centre=centre)
-    return with_automatic_axes(function, x)(Dense(x), weights, solution, level)
+    function = functools.partial(of_array, estimated_centre=centre)
+    return with_automatic_axes(function, x)(x, weights, solution, level)
 
 
 def infer(
@@ -70,10 +71,5 @@ def infer(
         direction=as_shaped(solution.direction, "solution.direction", x, x.shape[1:]),
         scale=as_shaped(solution.scale, "solution.scale", x, ()),
     )
-    return _compiled(
-        x,
-        as_weights(weights, x),
-        solution,
-        as_shaped(level, "level", x, ()),
-        bool(estimated_center),
-    )
+    weights, level = as_weights(weights, x), as_shaped(level, "level", x, ())
+    return _compiled(x, weights, solution, level, bool(estimated_center))

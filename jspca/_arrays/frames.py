@@ -1,0 +1,49 @@
+"""The names and the types of a table's columns, for pandas, polars and pyarrow alike."""
+
+from typing import Any
+
+import numpy as np
+
+
+class NotNumeric(TypeError, ValueError):
+    """A column holds text or dates. scikit-learn's users expect the second base class."""
+
+
+def column_names(x: Any) -> list[Any] | None:
+    """Return a data frame's column names, and None for anything else."""
+    if hasattr(type(x), "column_names"):  # pyarrow, whose `columns` are the data
+        return list(x.column_names)
+    return list(x.columns) if hasattr(x, "columns") else None
+
+
+def column_types(x: Any) -> list[Any]:
+    """Return the dtype of each column of a frame, or the one dtype of anything else.
+
+    A frame's column that holds no numbers is refused by name.
+    """
+    names = column_names(x)
+    if names is None:
+        rows = x[:1] if isinstance(x, list | tuple) and len(x) else [x]
+        return [getattr(rows[0], "dtype", None)]
+    if not hasattr(x, "iloc"):
+        arrow = hasattr(type(x), "column_names")
+        return [_type_of(x[j if arrow else name], name) for j, name in enumerate(names)]
+    return [
+        np.dtype(getattr(dtype, "numpy_dtype", dtype.type))
+        if dtype.kind in "biuf"
+        else _type_of(x.iloc[:, j], name)
+        for j, (name, dtype) in enumerate(zip(names, x.dtypes, strict=True))
+    ]
+
+
+def _type_of(column: Any, name: Any) -> np.dtype:
+    values = np.asarray(column)
+    if values.dtype.kind in "biuf":
+        return values.dtype
+    reason = f"it holds {values.dtype}"
+    if values.dtype.kind not in "mMc":  # NumPy would count the days, or drop the imaginary part
+        try:
+            return values.astype(float).dtype
+        except (TypeError, ValueError) as error:
+            reason = str(error).splitlines()[0]
+    raise NotNumeric(f"column {name!r} is not numeric ({reason}); drop or encode it")

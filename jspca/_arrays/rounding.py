@@ -1,0 +1,197 @@
+"""The one owner of the question "is this rounding?".
+
+The estimator gives every row's direction full weight, so noise that passes for a row is a gross
+error. A cell's noise comes from the type that it was stored in, from the sums that made it, and
+from the centre's own error. Three things are therefore set to zero:
+
+- the cells of a column that is constant up to that noise;
+- a row whose every cell equals the centre up to it;
+- what a projection leaves of a row, if that is no more than the noise.
+
+Every other value is taken exactly as it is.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jspca._arrays.numerics import epsilon, inner, norm, ratio, root, where
+from jspca._arrays.runtime import Array, frozen, namespace
+
+_DOUBLE, _SINGLE = (float(np.finfo(dtype).eps) for dtype in (np.float64, np.float32))
+_PROJECTION = 128  # ε of a row's length, for centring, scaling and projecting it
+_MOST = 1e-3  # of a column's spread: whatever its type, a larger difference is data
+_MOST_LOSS = 1024.0
+
+
+def stored_epsilon(dtype: Any) -> float:
+    """Return the ε of values of this type, once they are read as float64."""
+    narrow = isinstance(dtype, np.dtype) and dtype.kind == "f" and dtype.itemsize < 8
+    return float(np.finfo(dtype).eps) if narrow else _DOUBLE
+
+
+def typical_error(epsilons: Array) -> Array:
+    """Return the relative error to expect of a value that was computed, and then stored.
+
+    Float64 has digits to spare, so it allows for a sum of thousands of terms. In a narrower type
+    real differences begin only a few ε higher.
+    """
+    xp = namespace(epsilons)
+    return where(epsilons < _SINGLE, 64 * epsilons, xp.maximum(epsilons, 4 * _SINGLE))
+
+
+def last_digit(x: Array) -> Array:
+    """Return the relative distance within which two numbers differ only in their last digit."""
+    return np.asarray(4 * epsilon(x), x.dtype)
+
+
+def touching_radius(x: Array) -> float:
+    """Return the relative distance within which two vectors are equal, up to rounding."""
+    return (8 + x.shape[-1] ** 0.5) * epsilon(x)
+
+
+def wide_radius(x: Array) -> float:
+    """Return the relative distance within which rounding blurs the direction between vectors."""
+    return epsilon(x) ** 0.5
+
+
+def fit_blur(x: Array) -> float:
+    """Return the relative distance, or curvature, that a converged fit cannot tell from zero."""
+    return max(256 * epsilon(x), 2 * _DOUBLE**0.5)
+
+
+def resolved(size: Array) -> Array:
+    """Raise a difference of O(1) terms to ε: they can cancel exactly, which certifies nothing."""
+    return namespace(size).maximum(size, epsilon(size))
+
+
+def tolerable_precision(tol: float) -> float:
+    """Return the relative error to which float64 products may cancel, far below a tolerance."""
+    return float(np.clip(tol / 400, _DOUBLE, _MOST_LOSS * _DOUBLE))
+
+
+class Floor(NamedTuple):
+    """Sizes (p,) up to which a centred and scaled cell is noise."""
+
+    cell: Array  # by itself
+    row: Array  # if every other cell of its row is too
+
+    def applied(self, rows: Array) -> Array:
+        """Set the noise in some rows (n, p) to zero. Derivatives pass through."""
+        if namespace(rows) is np and not self.cell.any():
+            suspects = rows[abs(rows[:, 0]) <= self.row[0]]  # one column clears nearly all
+            if not len(suspects) or not self.may_hold(norm(suspects)).any():
+                return rows
+        sizes = abs(rows)
+        noise = (sizes <= self.cell) | (sizes <= self.row).all(axis=1, keepdims=True)
+        return rows - frozen(where(noise, rows, 0))
+
+    def may_hold(self, lengths: Array) -> Array:
+        """Mark the rows that are short enough to be all noise, and are not yet zero."""
+        return (lengths > 0) & (lengths <= norm(self.row))
+
+
+class Allowance(NamedTuple):
+    """How much of a row can be noise: a share of its length, and a fixed amount."""
+
+    relative: Array
+    absolute: Array
+    tilts: Array  # (k,), by which a score multiplies the fixed amount
+
+    def covers(self, parts: Array, scores: Array) -> Array:
+        """Mark the parts (n, m) of rows that are noise. Their scores (n, k) hold all the rest."""
+        lengths, levers = norm(scores)[:, None], 1 + norm(scores * self.tilts)[:, None]
+        most = self.relative * lengths + self.absolute * levers
+        return (parts <= most) & (most < np.inf)
+
+
+def tilt_of(scales: Array, sign_eigenvalues: Array) -> Array:
+    """A component may pass through one typical row. That row's noise then grows along it."""
+    return frozen(ratio(2 * sign_eigenvalues - 1, scales))
+
+
+class Noise(NamedTuple):
+    """A table's rounding error, for each column (p,), once it is centred and scaled."""
+
+    cell: Array  # these two make the `floor`
+    row: Array
+    offset: Array  # from storing values as far from zero as the centre
+    epsilons: Array  # of the columns as they were stored
+
+    @property
+    def floor(self) -> Floor:
+        """What centring sets to zero."""
+        return Floor(self.cell, self.row)
+
+    def outside(self, basis: Array, tilts: Array) -> Allowance:
+        """Return the noise that is left when orthonormal rows, or zero ones, are projected out."""
+        inside = root(inner(basis.T, basis.T))
+        left = root(1 - inside**2) * basis.any().astype(basis.dtype)
+        return Allowance(*self._seen(inside, left), tilts)
+
+    def along(self, basis: Array, tilts: Array) -> Allowance:
+        """Return the noise (k,) in the scores on orthonormal rows, each after those before it."""
+        squares = basis**2
+        return Allowance(*self._seen(root(squares.cumsum(axis=0) - squares), basis), tilts)
+
+    def _seen(self, inside: Array, exposure: Array) -> tuple[Array, Array]:
+        """A row puts the share `inside` of its length in each column, and `exposure` of it shows.
+
+        So a large column's noise is gone as soon as a component has taken that column.
+        """
+        stored = 16 * norm(self.epsilons * inside * exposure)
+        return _PROJECTION * epsilon(inside) + stored, norm(self.offset * exposure)
+
+
+class Columns(NamedTuple):
+    """What decides a table's noise. Each field is (p,)."""
+
+    epsilons: Array  # of the stored types
+    middle: Array  # of the values' range
+    spread: Array  # half that range, or the column's scale if that is less
+    constant: Array  # up to rounding
+
+    @classmethod
+    def of(cls, epsilons: Array, low: Array, high: Array) -> "Columns":
+        """Judge columns by their least and greatest values."""
+        middle, spread = low / 2 + high / 2, high / 2 - low / 2
+        return cls(epsilons, middle, spread, spread <= typical_error(epsilons) * abs(middle))
+
+    def given_deviations(self, medians: Array, deviations: Array) -> tuple["Columns", Array]:
+        """Judge them again by their median absolute deviations. Also mark those that are noise.
+
+        Scaling would blow such noise up, so here it may reach further than a range alone allows.
+        """
+        error = typical_error(self.epsilons) * abs(medians)
+        flat = self.constant | (deviations <= error)
+        return self._replace(constant=self.constant | (flat & (self.spread <= 16 * error))), flat
+
+    def given_scales(self, scales: Array) -> "Columns":
+        """Note the scales, beside which noise must stay small however wide the range."""
+        return self._replace(spread=namespace(scales).minimum(self.spread, scales))
+
+    @property
+    def tolerance(self) -> Array:
+        """The relative distance from a centre within which a single cell is noise."""
+        return where(self.constant, 48 * typical_error(self.epsilons), 0)
+
+    def noise(self, centre: Array, scales: Array, averaged: Array | None = None) -> Noise:
+        """Return the noise about a centre.
+
+        For a mean, `averaged` is the rows' mean length. Its terms were that large, however close
+        to zero it lies, and it is a sum of all of them.
+        """
+        xp, spread = namespace(centre), self.spread / scales
+        size, error = abs(centre / scales), 8 * typical_error(self.epsilons)
+        cell = self.tolerance * size
+        if averaged is not None:
+            size, error = size + xp.minimum(averaged, spread), 8 * error
+        most = where(self.constant, 0, _MOST * spread)
+        stored = xp.maximum(last_digit(centre), 2 * self.epsilons)
+        row = xp.maximum(cell, xp.minimum(error * size, most))
+        return frozen(Noise(cell, row, xp.minimum(stored * size, most), self.epsilons))
+
+
+def is_remnant(rest: Array, rows: Array) -> Array:
+    """Mark the rows of which one projection has left only its own rounding."""
+    return inner(rest, rest) <= (32 * epsilon(rows)) ** 2 * inner(rows, rows)

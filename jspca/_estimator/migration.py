@@ -1,0 +1,32 @@
+"""Bring a pickled `SpatialPCA`'s state up to date."""
+
+from typing import Any
+
+import numpy as np
+
+_EPSILON = float(np.finfo(float).eps)
+
+
+def upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Fill in what an earlier format lacks, so that the model gives the answers that it gave."""
+    state = {"whiten": False} | state
+    if "inference_" not in state:  # it was never fitted
+        return state
+    size = np.abs(state["center_"] / state["column_scales_"])
+    if "_noise" not in state:  # format 1
+        spreads = state["_spreads"]
+        state |= {
+            "n_components_": len(spreads),
+            "explained_variance_ratio_": np.full(len(spreads), np.nan),
+            "tied_": False,
+            "_deviations": np.where(spreads > 0, spreads, 1),
+            "_noise": 8 * _EPSILON * size,
+            "_columns": None,
+            "_centre_counted": False,
+        }
+    if state["_noise"].ndim == 1:  # formats 1 and 2 held one of the four fields of a `Noise`
+        floor = 4 * _EPSILON * size
+        state["_noise"] = np.array([floor, floor, state["_noise"], np.zeros_like(size)])
+        if any(hasattr(name, "chunks") for name in state["_columns"] or ()):
+            state["_columns"] = None  # a pyarrow table's data, and not its names
+    return state

@@ -1,0 +1,1 @@
+"""Standard errors, confidence sets and the test of identifiability."""

@@ -1,0 +1,190 @@
+"""Every mean over the rows that inference needs, from one pass.
+
+The notation is that of `_solver.polar`. A row's unit vector is u = cd + t, with a tail t across the
+direction d, and ‖t‖ = s. With α = (1 + z²(s² − c²))/Δ and β = 2z²c/Δ, a row's
+
+- score over 2‖v‖ is the unit vector g = αd − βt;
+- Hessian over 2 is ((1 + z²)(I − dd′) − 2(z² + β²)tt′)/Δ + β(2α/Δ − 1)(dt′ + td′)
+  + (α + 2β²s²/Δ)dd′.
+
+At the origin both have limits along the direction, as z grows. Rows that touch ±v are left out.
+"""
+
+from typing import Any, NamedTuple
+
+from jspca._arrays.matrices.interfaces import Block, Table, part_of
+from jspca._arrays.numerics import epsilon, magnitude, ratio, root, where
+from jspca._arrays.rounding import fit_blur
+from jspca._arrays.runtime import Array, frozen, namespace
+from jspca._arrays.sums import total
+from jspca._core.solution import Solution
+from jspca._solver.polar import squared_distances
+
+_SLOW_GRAM = 2e9  # np², from which a Gram matrix takes a tenth of a second or more
+
+
+class _Form(NamedTuple):
+    """The matrix whose terms are these multiples of I, dd′, dt′, td′ and tt′.
+
+    For a row each field is a number. In a sum over rows, the last three have taken in their t.
+    """
+
+    identity: Array
+    dd: Array
+    dt: Array
+    td: Array
+    tt: Array
+
+    def matrix(self, d: Array) -> Array:
+        """Write a sum out in full."""
+        xp = namespace(d)
+        diagonal = self.identity * xp.eye(len(d), dtype=d.dtype)
+        return diagonal + xp.outer(d, self.dd * d + self.dt) + xp.outer(self.td, d) + self.tt
+
+
+class _Geometry(NamedTuple):
+    """Some rows, as seen from a fit."""
+
+    cosines: Array
+    sines: Array  # s²
+    z2: Array
+    inverses: Array  # 1/Δ, or zero for a row that touches
+    alpha: Array
+    beta: Array
+
+
+class Moments(NamedTuple):
+    """Weighted means. Those of the centre are None if it is not counted.
+
+    H is the spatial median's Hessian, mean((I − uu′)/‖x‖), and C the mean score's derivative in the
+    centre. To first order φ is the mean of a², for the cosines a to S's leading eigenvector.
+    """
+
+    share: Array  # of the rows that touch ±v
+    sign_variance: Array  # of a²
+    turning: Array  # a²(1 − a²)
+    bread: Any  # M/2
+    meat: Any  # gg′
+    centre_hessian: Any = None  # H
+    centre_slope: Any = None  # C
+    cross: Any = None  # ug′
+    signs: Any = None  # uu′
+    sign_slope: Any = None  # φ's derivative in the centre
+    sign_cross: Any = None  # (a² − φ)u
+
+
+class Known(NamedTuple):
+    """What a caller may already have computed."""
+
+    sign_eigenvalue: Array
+    sign_axis: Array
+    lengths: Array
+
+
+def _relative_lengths(lengths: Array, solution: Solution) -> Array:
+    """Return z. Beyond 1/ε a row's distance no longer matters, and at the origin all are there."""
+    far, scale = 1 / epsilon(lengths), where(solution.identified, solution.scale, 1)
+    unit = magnitude(scale[None])
+    z = namespace(lengths).minimum(lengths * (1 / unit), 2 * far) / (scale / unit)
+    return where((lengths > 0) & ~solution.identified, far, z)
+
+
+def _score_forms(rows: _Geometry) -> list[_Form]:
+    """Return the rows' Hessians and their gg′."""
+    _, sines, z2, inverses, alpha, beta = rows
+    stiffness, twist = (1 + z2) * inverses, beta * (2 * alpha * inverses - 1)
+    radial, skew = alpha + 2 * beta**2 * sines * inverses, -alpha * beta
+    return [
+        _Form(stiffness, radial - stiffness, twist, twist, -2 * (z2 + beta**2) * inverses),
+        _Form(0 * alpha, alpha**2, skew, skew, beta**2),
+    ]
+
+
+def _centre_forms(rows: _Geometry, closeness: Array) -> list[_Form]:
+    """Return the rows' terms of H, C, ug′ and uu′."""
+    c, _, z2, inverses, alpha, beta = rows
+    gain, near = 2 * z2 * inverses * closeness, c * closeness
+    inward, outward = (z2 - 1) * c * inverses, (z2 + 1) * inverses
+    slope = _Form(
+        identity=gain * c,
+        dd=gain * alpha * inward,
+        dt=gain * (alpha * outward - 1),
+        td=gain * (1 - beta * inward),
+        tt=-gain * beta * outward,
+    )
+    return [
+        _Form(closeness, -c * near, -near, -near, -closeness),
+        slope,
+        _Form(0 * c, c * alpha, -c * beta, alpha, -beta),
+        _Form(0 * c, c * c, c, c, 1 + 0 * c),
+    ]
+
+
+def _add_forms(forms: list[_Form], tails: Block, weights: Array | None, rough: bool) -> list[_Form]:
+    """Sum each form over the rows."""
+    xp = namespace(forms[0].dd)
+
+    def weighted(values: Array) -> Array:
+        return values if weights is None else values * weights
+
+    numbers = total(xp.stack([a for form in forms for a in (form.identity, form.dd)]), weights)
+    vectors = tails.sum(weighted(xp.stack([a for form in forms for a in (form.dt, form.td)])))
+    grams = tails.grams([weighted(form.tt) for form in forms], rough)
+    return list(map(_Form, numbers[::2], numbers[1::2], vectors[::2], vectors[1::2], grams))
+
+
+def _sums(
+    block: Block,
+    weights: Array | None,
+    closeness: Array | None,
+    solution: Solution,
+    known: Known,
+    rough: bool,
+) -> Moments:
+    """Return one block's share of the moments, not yet divided by n, with matrices as forms."""
+    direction, signs = solution.direction, block.normalised()
+    tails, cosines = signs.without(direction[None]), signs.times(direction)
+    z, sines = _relative_lengths(known.lengths, solution), tails.lengths() ** 2
+    distances = root(squared_distances(z, sines))
+    touching = distances < 2 * fit_blur(direction)
+    z2, inverses = z * z, ratio(1, where(touching, 0, distances))
+    alpha, beta = ((1 - z) * (1 + z) + 2 * z2 * sines) * inverses, 2 * z2 * cosines * inverses
+    rows = _Geometry(cosines, sines, z2, inverses, alpha, beta)
+
+    along = signs.times(known.sign_axis)
+    squares, excess = along**2, along**2 - known.sign_eigenvalue
+    terms = touching.astype(z.dtype), excess**2, squares * (1 - squares)
+    numbers = [total(values, weights) for values in terms]
+    if closeness is None:
+        return Moments(*numbers, *_add_forms(_score_forms(rows), tails, weights, rough))
+    forms = _add_forms(_score_forms(rows) + _centre_forms(rows, closeness), tails, weights, rough)
+    pulls = namespace(z).stack([squares * closeness, excess])
+    pull, sign_cross = signs.sum(pulls if weights is None else pulls * weights)
+    sign_slope = 2 * (pull - total(along * closeness, weights) * known.sign_axis)
+    return Moments._make([*numbers, *forms, sign_slope, sign_cross])
+
+
+def _closeness(lengths: Array, weights: Array | None) -> Array:
+    """Return 1/‖x‖, in units of its mean. A row on the centre counts for nothing."""
+    present = lengths > 0 if weights is None else (lengths > 0) & (weights > 0)
+    nearest = frozen(where(present, lengths, float("inf")).min())
+    inverses = where(present, ratio(nearest, lengths), 0)
+    return ratio(inverses, frozen(total(inverses, weights) / len(lengths)))
+
+
+def moments(
+    table: Table, weights: Array | None, solution: Solution, known: Known, centre: bool
+) -> Moments:
+    """Make the pass. The weights have mean one. `centre` asks for an estimated median's terms."""
+    n, p = table.shape
+    closeness = _closeness(known.lengths, weights) if centre else None
+    rough = n * p * p > _SLOW_GRAM
+
+    def in_block(block: Block, rows: Any) -> Moments:
+        own = known._replace(lengths=known.lengths[rows])
+        return _sums(block, part_of(weights, rows), part_of(closeness, rows), solution, own, rough)
+
+    def mean(part: Any) -> Array:
+        return (part.matrix(solution.direction) if isinstance(part, _Form) else part) / n
+
+    return Moments._make(None if part is None else mean(part) for part in table.add_up(in_block))

@@ -1,0 +1,64 @@
+"""The large-sample variances of a fit and of φ, from the rows' moments."""
+
+from typing import NamedTuple
+
+from jspca._arrays.control import when
+from jspca._arrays.numerics import dot, inner, where
+from jspca._arrays.rounding import fit_blur
+from jspca._arrays.runtime import Array, frozen, namespace
+from jspca._arrays.spectra import eigh
+from jspca._core.solution import Solution
+from jspca._inference.moments import Moments
+
+
+class Spread(NamedTuple):
+    """The covariance of v/‖v‖'s error, and its part across the direction."""
+
+    whole: Array
+    across: Array
+    smooth: Array
+    bounded: Array
+
+
+def _invert(matrix: Array) -> tuple[Array, Array]:
+    """Return a symmetric matrix's inverse, and whether it is safely positive definite."""
+    values, vectors = eigh(frozen(matrix))
+    definite = values[0] > fit_blur(matrix) * namespace(values).maximum(values[-1], 1)
+    inverse = dot(vectors / where(definite, values, 1), vectors.T)
+    # The second term is zero, and carries the derivative that `eigh` loses at tied eigenvalues.
+    return inverse - dot(dot(inverse, matrix - frozen(matrix)), inverse), definite
+
+
+def row_variances(means: Moments) -> tuple[Array, Array]:
+    """Return the variance of one row's score, and of its influence on φ.
+
+    A row moves an estimated spatial median by H⁻¹u. So its score becomes g + CH⁻¹u, and its
+    influence on φ gains the like term.
+    """
+    if means.centre_hessian is None:
+        return means.meat, means.sign_variance
+    inverse, definite = _invert(means.centre_hessian)
+    inverse = where(definite, inverse, 0)  # on a line, the median's error is not estimated
+    response, sign_response = dot(means.centre_slope, inverse), dot(inverse, means.sign_slope)
+    mixed = dot(response, means.cross)
+    meat = means.meat + mixed + mixed.T + dot(dot(response, means.signs), response.T)
+    centre_term = inner(sign_response, 2 * means.sign_cross + dot(means.signs, sign_response))
+    return meat, means.sign_variance + centre_term
+
+
+def sandwich(means: Moments, meat: Array, solution: Solution, sign_eigenvalue: Array) -> Spread:
+    """Return M⁻¹·meat·M⁻¹. Where the length has no such variance, keep the direction's block."""
+    direction, identified = solution.direction, solution.identified
+    xp = namespace(meat)
+    along = xp.outer(direction, direction)
+    across = xp.eye(len(direction), dtype=along.dtype) - along
+    # At the origin, shifting the Hessian I − 2S by 2φ − 1 gives the eigenvector's sandwich.
+    shift = means.share + where(identified, 0, 2 * sign_eigenvalue - 1)
+    bread = means.bread + shift * across
+    inverse, definite = _invert(bread)
+    smooth = identified & definite & (means.share == 0)
+    inverse, definite = when(
+        ~smooth, lambda: _invert(dot(dot(across, bread), across) + along), (inverse, definite)
+    )
+    whole = dot(dot(inverse, meat), inverse)
+    return Spread(whole, dot(dot(across, whole), across), smooth, definite)
