@@ -1,6 +1,8 @@
+import gc
 import os
 import tempfile
 from importlib import metadata
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -22,21 +24,18 @@ hypothesis.settings.register_profile(
 )
 hypothesis.settings.load_profile("quick")
 
-# Compiling dominates these tests, so workers and subprocesses share one throwaway cache.
-if "PYTEST_XDIST_WORKER" not in os.environ:
-    _cache = tempfile.TemporaryDirectory(prefix="jspca-tests-")
-    os.environ["JSPCA_CACHE_DIR"] = _cache.name
+# Compiling dominates these tests, so workers and subprocesses share one cache.
+_cache = tempfile.TemporaryDirectory(prefix="jspca-tests-")
+os.environ.setdefault("JSPCA_CACHE_DIR", _cache.name)
+
+
+def pytest_xdist_setupnodes():
+    """The workers already fill the cores, and BLAS's own threads would only spin beside them."""
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 
 def pytest_unconfigure():
-    if "PYTEST_XDIST_WORKER" not in os.environ:
-        _cache.cleanup()
-
-
-@pytest.fixture
-def passes_only(monkeypatch):
-    """Make NumPy find the sign eigenvector as JAX does, with no Gram matrix."""
-    monkeypatch.setattr("jspca._arrays.matrices.dense.Dense.gram_cost", float("inf"))
+    _cache.cleanup()
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -45,4 +44,8 @@ def _share_and_release_programs():
 
     enable_cache()
     yield
-    jax.clear_caches()  # each loaded program holds memory maps, of which a process has few
+    gc.collect()
+    gc.freeze()  # or Python would keep searching JAX's growing caches for garbage
+    maps = Path("/proc/self/maps")  # each loaded program holds some, and Linux allows 65,530
+    if not maps.exists() or maps.read_text().count("\n") > 25_000:
+        jax.clear_caches()

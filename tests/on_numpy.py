@@ -8,24 +8,25 @@ import numpy as np
 
 from jspca._arrays.inputs import mean_one
 from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.rounding import last_digit
 from jspca._arrays.runtime import quietly
-from jspca._core.inference import uncertainty
 from jspca._core.methods import run_method
-from jspca._solver.median import locate
+from jspca._inference.uncertainty import of_array
+from jspca._solver.centre import locate
 from jspca._solver.stopping import stopping_rule
 
 
 def _read(x, *others):
     x = np.asarray(x)
     x = x if x.dtype.kind == "f" else x.astype(float)
-    return Dense(x), *(None if a is None else np.asarray(a, x.dtype) for a in others)
+    return x, *(None if a is None else np.asarray(a, x.dtype) for a in others)
 
 
 def solve(x, weights=None, init=None, tol=None, max_iter=None):
-    matrix, weights, init = _read(x, weights, init)
-    stopping = stopping_rule("accelerated", matrix.dtype, tol, max_iter)
+    x, weights, init = _read(x, weights, init)
+    stopping = stopping_rule("accelerated", x.dtype, tol, max_iter)
     with quietly():
-        return run_method("accelerated", matrix, weights, init, stopping)[0]
+        return run_method("accelerated", x, weights, init, stopping)[0]
 
 
 def solve_batch(xs, **options):
@@ -34,15 +35,15 @@ def solve_batch(xs, **options):
 
 
 def spatial_median(x, weights=None):
-    matrix, weights = _read(x, weights)
-    stopping = stopping_rule("accelerated", matrix.dtype, None, None)
+    x, weights = _read(x, weights)
+    stopping = stopping_rule("accelerated", x.dtype, None, None)
     with quietly():
-        found = locate(matrix, mean_one(weights), np.ones_like(matrix.x[0]), stopping)
+        found = locate(Dense(x), mean_one(weights), np.ones_like(x[0]), last_digit(x), stopping)
     assert found.status == 0
     return found.centre
 
 
 def infer(x, solution, weights=None, level=0.95, estimated_center=False):
-    matrix, weights, level = _read(x, weights, level)
+    x, weights, level = _read(x, weights, level)
     with quietly():
-        return uncertainty(matrix, weights, solution, level, None, estimated_center)
+        return of_array(x, weights, solution, level, estimated_center)

@@ -1,11 +1,13 @@
 """Data and independent answers that several test files share."""
 
+import contextlib
 import json
 import os
 import re
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -13,6 +15,47 @@ import numpy as np
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
 SAMPLES = json.loads((DATA / "samples.json").read_text())
+
+
+# Every size at which the code changes its ways, and a value that a small table crosses.
+THRESHOLDS = {
+    "_arrays.matrices.blocks.CACHED": 150,
+    "_arrays.matrices.blocked._GRAM_ROWS": 4,
+    "_arrays.matrices.choose._SURELY_FITS": 0,
+    "_arrays.matrices.grams._DIRECT": 3,
+    "_arrays.sums._SHORT": {4: 32, 8: 32},
+    "_arrays.threads.cpu_count": lambda: 1,  # threads would take longer to start than to finish
+    "_arrays.xla.sums.BLOCK": 24,
+    "_inference.moments._SLOW_GRAM": 0,
+    "_solver.centre._LEAST_ROWS": 9,
+    "_solver.centre._START_CELLS": 9,
+    "_solver.pilot._FEWEST": 40,
+    "_solver.pilot._LONG": 8,
+    "_solver.pilot._SAMPLED": 4,
+}
+
+
+@contextlib.contextmanager
+def as_if_large(**changes):
+    """Treat a small table as a large one is treated. A keyword replaces a threshold's value."""
+    with contextlib.ExitStack() as stack:
+        for name, value in THRESHOLDS.items():
+            stack.enter_context(
+                mock.patch(f"jspca.{name}", changes.get(name.rpartition(".")[2], value))
+            )
+        yield
+
+
+def mapped(x, folder):
+    """Save an array, and map it read-only."""
+    path = folder / f"{len(list(folder.iterdir()))}.npy"
+    np.save(path, x)
+    return np.load(path, mmap_mode="r")
+
+
+def angle(a, b):
+    """The angle between two unit vectors' lines, in degrees."""
+    return np.degrees(2 * np.arcsin(distance(a, b) / 2))
 
 
 def sample(name):

@@ -24,11 +24,15 @@ PUBLIC = {
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_docstring(name):
+def test_a_public_name_is_documented(name):
+    listing = (ROOT / "docs/interface.md").read_text(encoding="utf-8")
+    assert inspect.getdoc(PUBLIC[name]) and re.search(rf"\b{name.split('.')[-1]}\b", listing)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstrings_examples(name):
     text = inspect.getdoc(PUBLIC[name])
-    assert text and re.search(
-        rf"\b{name.split('.')[-1]}\b", (ROOT / "docs/interface.md").read_text()
-    )
     test = doctest.DocTestParser().get_doctest(
         text, {"jspca": jspca, "np": np, "jax": jax}, name, None, 0
     )
@@ -36,14 +40,20 @@ def test_docstring(name):
         assert doctest.DocTestRunner().run(test).failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, tmp_path, monkeypatch):
+def test_a_pages_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = page.read_text(encoding="utf-8"), {}
     with jax.enable_x64(False):
         for block in re.findall(r"```python\n(.*?)```", text, re.S):
             exec(block, namespace)
     plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_commands_links_and_test_names(page):
+    text = page.read_text(encoding="utf-8")
     for command in re.findall(r"(?m)^(?:srun )?jspca ([^#\n]*)", text):
         assert parser().parse_args(shlex.split(command)).command
     for target in re.findall(r"\]\((?!https?:)([^)#]+)", text):

@@ -2,24 +2,28 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
+import on_numpy
 import pandas as pd
+import pyarrow as pa
 import pytest
 from sklearn.base import clone
 from support import DATA, finish, start_python
 
 import jspca
 
-FOLDER = DATA / "pickles-1"
+FOLDER, SECOND = DATA / "pickles-1", DATA / "pickles-2"
+EXPECTED = json.loads((SECOND / "expected.json").read_text())
 X = np.load(FOLDER / "x.npy")
 
 # scikit-learn warns whenever its own version differs from the one that wrote a pickle.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-def load(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+def load(name, folder=FOLDER):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
 @pytest.mark.parametrize(
@@ -60,8 +64,40 @@ def test_stored_studies_draw_and_replay():
     assert len({study.name for study in studies}) == 5
     for study in (studies[0], pickle.loads(pickle.dumps(studies[0]))):
         assert list(study.figures()) == ["contours"]
-        fit = jspca.solve(study.replay(0))
+        fit = on_numpy.solve(study.replay(0))
         assert fit.scale == pytest.approx(study.summary["scale"][0], abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "hold"),
+    [
+        ("reweighted-model", lambda x: pd.DataFrame(x, columns=[400, 450, 500, 550])),
+        ("whitened-model", np.asarray),
+        ("arrow-model", lambda x: pa.table(dict(zip("abcd", x.T, strict=True)))),
+    ],
+)
+def test_a_model_of_format_2_gives_what_it_gave(name, hold):
+    x, expected = hold(np.load(SECOND / "x.npy")), EXPECTED[name]
+    stored = load(name, SECOND)
+    for model in (stored, pickle.loads(pickle.dumps(stored))):
+        with warnings.catch_warnings(action="ignore" if name == "arrow-model" else "error"):
+            scores, flags = model.transform(x), model.outliers(x)
+        np.testing.assert_allclose(scores, expected["scores"], atol=1e-12)
+        pd.testing.assert_frame_equal(flags, pd.DataFrame(expected["outliers"]))
+        assert name == "arrow-model" or str(model.summary()) == expected["summary"]
+    assert b"jspca._" not in pickle.dumps(stored) and b"pyarrow" not in pickle.dumps(stored)
+
+
+def test_results_of_format_2_hold_what_they_held():
+    fit, drawn, summary = (load(name, SECOND) for name in ("fit", "bootstrap", "summary"))
+    assert isinstance(fit, jspca.Fit) and list(fit._fields) == list(EXPECTED["fit"])
+    for name, value in EXPECTED["fit"].items():
+        np.testing.assert_array_equal(getattr(fit, name), value)
+    assert isinstance(drawn, jspca.Bootstrap)
+    for name, value in EXPECTED["bootstrap"].items():
+        np.testing.assert_array_equal(getattr(drawn, name), value)
+    assert str(summary) == EXPECTED["reweighted-model"]["summary"]
+    assert {jspca.fit, jspca.infer, jspca.Inference} < set(load("functions", SECOND))
 
 
 def test_a_pickle_loads_before_jspca_is_imported():

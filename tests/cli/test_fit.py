@@ -84,6 +84,7 @@ def test_user_errors(table, flags, words, capsys):
     assert words in captured.err and not captured.out
 
 
+@pytest.mark.slow
 def test_another_method_keeps_a_private_cache(table, tmp_path):
     cache = tmp_path / "cache"
     flags = "-m", "jspca", "fit", table, "--method", "weiszfeld"
@@ -193,6 +194,7 @@ def test_a_share_of_the_variance_and_the_bootstrap(table, capsys):
     assert "PC3" in capsys.readouterr().out.partition("Bootstrap of every step")[2]
 
 
+@pytest.mark.slow
 def test_plots_draw_the_fit_on_the_given_axes():
     model, path = jspca.SpatialPCA(2).fit(X), jspca.history(X)
     figure, axes = plt.subplots(1, 5)

@@ -6,6 +6,7 @@ import re
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from support import plain_residual
 
 import jspca
 from jspca._estimator.compiled import run_compiled
@@ -20,14 +21,14 @@ for kind, p in ((AxisType.Auto, 3), (AxisType.Explicit, 30)):
     x = rng.normal(size=(202, p)) * np.where(np.arange(p) == 0, 20, 1)
     rows = jax.device_put(x, split)
     compiled = jax.jit(jspca.solve).lower(rows).compile()
-    assert jspca.residual(np.asarray(compiled(rows).v), x) < 1e-9
+    assert plain_residual(np.asarray(compiled(rows).v), x) < 1e-9
     # No array in a device's program has all 202 rows.
     assert not re.search(r"\[(\d+,)*202[,\]]", compiled.as_text().split("\n", 1)[1])
 
     xs = rng.normal(size=(6, 40, 3)) * [5, 1, 1]
     fits = jspca.solve_batch(jax.device_put(xs, split), weights=np.ones(40))
     assert len(fits.v.devices()) == 2
-    assert max(jspca.residual(v, x) for v, x in zip(np.asarray(fits.v), xs, strict=True)) < 1e-9
+    assert max(plain_residual(v, x) for v, x in zip(np.asarray(fits.v), xs, strict=True)) < 1e-9
     # The whole procedure, on enough rows that the median starts from a sample.
     x = rng.normal(size=(9002, p)) * np.where(np.arange(p) == 0, 20, 1)
     rows = jax.device_put(x, split)

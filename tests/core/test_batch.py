@@ -6,6 +6,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+import on_numpy
 import pytest
 from support import DATA, assert_ready_for_cuda, finish, plain_residual, spiked, start_python
 
@@ -21,7 +22,7 @@ def _gpu(gigabytes):
     )
 
 
-@pytest.mark.parametrize("size", [1, 4])
+@pytest.mark.parametrize("size", [pytest.param(1, marks=pytest.mark.slow), 4])
 def test_chunks_give_each_replicates_own_fit(size):
     fits = jspca.solve_batch(XS, chunk_size=size)
     for k, x in enumerate(XS):
@@ -29,10 +30,11 @@ def test_chunks_give_each_replicates_own_fit(size):
         assert fits.n_iter[k] == jspca.solve(x).n_iter
 
 
+@pytest.mark.slow
 def test_shared_weights_and_starts_under_jit():
     weights = np.arange(60) % 3
     fits = jax.jit(lambda: jspca.solve_batch(XS, weights=weights, init=[1, 0, 0], chunk_size=4))()
-    np.testing.assert_allclose(fits.v[-1], jspca.solve(XS[-1], weights=weights).v, atol=1e-8)
+    np.testing.assert_allclose(fits.v[-1], on_numpy.solve(XS[-1], weights).v, atol=1e-8)
 
 
 def test_a_chunk_follows_the_devices_memory():
@@ -42,6 +44,7 @@ def test_a_chunk_follows_the_devices_memory():
     assert batch.chunk_size(_gpu(1), 10**8, 100, 8) == 1
 
 
+@pytest.mark.slow
 def test_the_gpus_large_chunk_path(monkeypatch):
     xs, real = np.tile(XS, (30, 1, 1)), batch.chunk_size
     monkeypatch.setattr(batch, "chunk_size", lambda device, *shape: real(_gpu(16), *shape))
@@ -56,6 +59,7 @@ def test_new_values_and_options_do_not_recompile(caplog):
     assert "Compiling" not in caplog.text
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_replicates():
     def temporary(count):
         xs = jax.ShapeDtypeStruct((count, 400, 3), "float32")
@@ -70,7 +74,7 @@ def test_wide_data_forms_no_square_matrix():
         assert "100000x100000" not in jax.jit(function).lower(x).as_text()
 
 
-@pytest.mark.parametrize("p", [3, 40])
+@pytest.mark.parametrize("p", [3, pytest.param(40, marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     "function",
     [
@@ -88,8 +92,10 @@ def test_float32_lowers_for_cuda(function, p):
     assert_ready_for_cuda(function, jax.ShapeDtypeStruct((50, p), "float32"))
 
 
+@pytest.mark.slow
 def test_sharded_rows_and_replicates():
-    assert finish(start_python(DATA.parent / "core" / "on_two_devices.py")).strip() == "ok"
+    process = start_python("-m", "core.on_two_devices", cwd=DATA.parent)
+    assert finish(process).strip() == "ok"
 
 
 def _branches_in_loops(jaxpr, inside=0):
@@ -113,6 +119,7 @@ def test_a_step_has_one_branch_on_cuda(p):
     assert sum(depth > 0 for depth in depths) == 1
 
 
+@pytest.mark.slow
 def test_a_bootstrap_in_blocks_of_rows_equals_separate_fits():
     x, key = spiked(n=1500), jax.random.key(3)
     x[:400] = [5, 0.1, 0]  # which puts some minimisers on a data point
@@ -122,6 +129,7 @@ def test_a_bootstrap_in_blocks_of_rows_equals_separate_fits():
         assert plain_residual(fits.v[k], x[rows]) < 1e-9 and fits.v[k, 0] > 0
 
 
+@pytest.mark.slow
 def test_the_cache_keeps_programs_for_the_next_process(tmp_path):
     script = (
         "import jax, jspca; jax.numpy.ones(3).sum(); print(jspca.enable_cache());"
@@ -131,6 +139,7 @@ def test_the_cache_keeps_programs_for_the_next_process(tmp_path):
     assert out.strip() == str(tmp_path) and any(tmp_path.glob("*_compiled*"))
 
 
+@pytest.mark.slow
 def test_a_callers_long_vmap_runs_in_chunks_with_the_same_results():
     xs = np.array([spiked(seed) for seed in range(101)])
     batched = jax.jit(jax.vmap(jspca.solve))

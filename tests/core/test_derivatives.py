@@ -3,6 +3,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+import on_numpy
 import pytest
 from support import plain_scores, spiked
 
@@ -34,13 +35,21 @@ def outputs(x, weights):
     return jnp.concatenate([fit.v, fit.direction, jnp.array([fit.scale, fit.objective]), centre])
 
 
+gradient = jax.jit(jax.grad(lambda x: jspca.solve(x).scale))
 forward, reverse = (jax.jit(mode(outputs, (0, 1))) for mode in (jax.jacfwd, jax.jacrev))
 
 
+def test_the_scales_gradient_in_float32():
+    x, step = spiked(n=24), 1e-5 * spiked(1, n=24)
+    expected = (on_numpy.solve(x + step).scale - on_numpy.solve(x - step).scale) / 2
+    assert np.sum(gradient(x.astype("float32")) * step) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REGIMES)
 def test_derivatives_match_finite_differences(name):
     x, weights, identified, on_row = REGIMES[name]
-    fit = jspca.solve(x, weights=weights)
+    fit = on_numpy.solve(x, weights)
     assert (fit.identified, (np.abs(x) == np.abs(fit.v)).all(axis=1).any()) == (identified, on_row)
     rng, h = np.random.default_rng(0), 1e-4
     for dx, dw in ((rng.normal(size=x.shape), 0 * weights), (0 * x, rng.normal(size=24))):
@@ -54,6 +63,7 @@ def test_derivatives_match_finite_differences(name):
             assert identified or (not actual[:3].any() and actual[3:6].any())
 
 
+@pytest.mark.slow
 def test_gradients_compose_with_vmap_and_batches():
     xs, weights = (np.array([case[k] for case in REGIMES.values()]) for k in (0, 1))
     expected = np.array([reverse(x, w)[0][6] for x, w in zip(xs, weights, strict=True)])
@@ -63,6 +73,7 @@ def test_gradients_compose_with_vmap_and_batches():
     np.testing.assert_allclose(batched(xs), expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     x = spiked(n=24)
     slope = jax.jit(jax.grad(lambda lam: jspca.solve(x * jnp.array([lam, 1, 1]), tol=1e-14).scale))
@@ -70,17 +81,18 @@ def test_second_derivatives():
     assert jax.jacfwd(slope)(1.0) == pytest.approx(float(expected), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_awkward_rows_leave_gradients_finite_and_right():
-    gradient = jax.jit(jax.grad(lambda x: jspca.solve(x).scale))
     x = spiked(n=24)
     x[0], x[1] = 0, [0, 1e9, 0]
-    expected = np.asarray(gradient(x))  # JAX may still be reading x
+    expected = np.asarray(reverse(x, np.ones(24))[0][6])  # JAX may still be reading x
     x[1, 1] = 1e17
     for unit in (1e-20, 1, 1e20):
         np.testing.assert_allclose(gradient((x * unit).astype("float32")), expected, atol=1e-4)
-    assert not gradient(0 * x).any()
+    assert not gradient(0 * x.astype("float32")).any()
 
 
+@pytest.mark.slow
 def test_a_tie_on_a_line_moves_with_the_rows_around_it():
     x = np.array([[1.0], [-2], [5], [7]])
     np.testing.assert_allclose(jax.jacrev(jspca.spatial_median)(x).ravel(), [0.5, 0, 0.5, 0])
@@ -89,16 +101,26 @@ def test_a_tie_on_a_line_moves_with_the_rows_around_it():
     np.testing.assert_allclose(gradient.ravel(), [0, share - 1, share, 0], atol=1e-12)
 
 
-def test_a_standard_error_has_a_gradient():
-    error = jax.jit(jax.value_and_grad(lambda x: jspca.infer(x, jspca.solve(x)).scale_se))
-    x, step = spiked(n=24), 1e-4 * spiked(1, n=24)
-    expected = float(error(x + step)[0] - error(x - step)[0]) / 2
-    assert float(np.sum(error(x)[1] * step)) == pytest.approx(expected, rel=1e-3)
+@pytest.mark.slow
+def test_a_derivative_of_inference_is_right_or_outside_the_smooth_regime_nan():
+    def numbers(runtime, x):
+        result = runtime.infer(x, runtime.solve(x, tol=1e-14))
+        return jnp.array([result.cone_angle, result.p_value, result.scale_se])
+
+    jacobian, on_row = jax.jit(jax.jacrev(lambda x: numbers(jspca, x))), spiked(n=200)
+    on_row[:70] = [3, 1, 0]
+    for x, regime in ((spiked(n=200), 0), (on_row, 1), (spiked(n=200, sd=(1.6, 1, 1)), 2)):
+        assert on_numpy.infer(x, on_numpy.solve(x)).regime == regime
+        step = 1e-5 * x @ np.array([[3, 2, 1], [0, 1, 0.5], [0, 0, 1]])
+        expected = np.array(numbers(on_numpy, x + step) - numbers(on_numpy, x - step)) / 2
+        expected[2] *= np.nan if regime else 1
+        np.testing.assert_allclose(np.tensordot(jacobian(x), step, 2), expected, 1e-3, 1e-14)
 
 
+@pytest.mark.slow
 def test_influence_is_minus_inverse_m_times_the_score():
-    x = spiked(n=24)
-    v = np.asarray(jspca.solve(x).v)
+    x = spiked()
+    v = on_numpy.solve(x).v
     expected = -np.linalg.solve(jspca.hessian(v, x), plain_scores(v, x).T).T
     result = jspca.influence(x)
     np.testing.assert_allclose(result.v, expected, atol=1e-7)

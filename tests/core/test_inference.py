@@ -26,6 +26,7 @@ def _replicates(lam, p, df):
     return _fit_and_infer(xs / np.sqrt(rng.chisquare(df, (2000, 500, 1)) / df) if df else xs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [(4, 3, None), (4, 3, 1), (10, 10, 3), (2, 10, 3)])
 def test_coverage(model):
     fits, result = _replicates(*model)
@@ -37,6 +38,7 @@ def test_coverage(model):
         assert (result.regime == Regime.BELOW_THRESHOLD).all() and not low.any()
 
 
+@pytest.mark.slow
 def test_size_of_the_threshold_test():
     _, result = _replicates(jspca.theory.threshold(3), 3, None)
     assert 0.03 <= np.mean(result.p_value < 0.05) <= 0.08
@@ -77,11 +79,11 @@ def test_weights_count_as_copies():
 
 def test_fact_8_estimating_the_centre_is_free():
     def change(x):
-        return jspca.solve(x - jspca.spatial_median(x)).v - jspca.solve(x).v
+        return on_numpy.solve(x - on_numpy.spatial_median(x)).v - on_numpy.solve(x).v
 
     xs = np.random.default_rng(0).normal(size=(20, 5000, 3)) * [4, 1, 1]
     limit = np.sqrt(np.diag(jspca.theory.covariance(4, 3)) / 5000)
-    assert (np.std(jax.jit(jax.vmap(change))(xs), axis=0) < 0.15 * limit).all()
+    assert (np.std(list(map(change, xs)), axis=0) < 0.15 * limit).all()
 
 
 @pytest.mark.parametrize("n", [100, 101])
@@ -125,6 +127,7 @@ def test_chi_square_quantiles():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, np.full(400, 4)])
 def test_bootstrap_agrees_with_the_sandwich(weights):
     # The two largest loadings are nearly opposite, so the sign convention alone would flip.

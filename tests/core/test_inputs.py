@@ -3,9 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import on_jax
 import on_numpy
 import pytest
-from support import finish, spiked, start_python
+from support import finish, plain_residual, spiked, start_python
 
 import jspca
 from jspca import Status
@@ -16,13 +17,13 @@ X = spiked()
 @pytest.mark.parametrize("unit", [1e-30, 1e-20, 1e20, 1e36])
 def test_units_do_not_matter_in_float32(unit):
     x, scaled = X.astype("float32"), (X * unit).astype("float32")
-    fit = jspca.solve(scaled)
+    fit = on_jax.solve(scaled)
     assert fit.converged
     v = on_numpy.solve(x).v
     np.testing.assert_allclose(on_numpy.solve(scaled).v / unit, v, atol=1e-4)
     np.testing.assert_allclose(fit.v / unit, v, atol=1e-4)
     np.testing.assert_allclose(
-        jspca.spatial_median(scaled) / unit, jspca.spatial_median(x), atol=1e-4
+        jspca.spatial_median(scaled) / unit, on_numpy.spatial_median(x), atol=1e-4
     )
     np.testing.assert_allclose(jspca.sign_covariance(scaled), jspca.sign_covariance(x), atol=1e-6)
     np.testing.assert_allclose(jspca.weiszfeld_map(fit.v, scaled) / unit, v, atol=1e-4)
@@ -39,7 +40,7 @@ def test_an_outliers_distance_does_not_matter(dtype, far, p):
     near[:5, :2], distant[:5, :2] = 1e9, far
     distant = distant.astype(dtype)
     expected = on_numpy.solve(near)
-    for runtime in (on_numpy, jspca):
+    for runtime in (on_numpy, on_jax):
         fit = runtime.solve(distant)
         assert fit.converged
         np.testing.assert_allclose(fit.v, expected.v, atol=1e-4 * expected.scale)
@@ -52,7 +53,7 @@ def test_an_outliers_distance_does_not_matter(dtype, far, p):
 
 @pytest.mark.parametrize("size", [1e-30, 3e38])
 def test_the_weights_size_does_not_matter(size):
-    for runtime in (on_numpy, jspca):
+    for runtime in (on_numpy, on_jax):
         fit = runtime.solve(X.astype("float32"), weights=np.full(len(X), size))
         np.testing.assert_allclose(fit.v, jspca.solve(X).v, atol=1e-4)
 
@@ -60,13 +61,13 @@ def test_the_weights_size_does_not_matter(size):
 def test_integers_and_half_precision_are_promoted():
     whole = np.round(3 * X)
     np.testing.assert_array_equal(jspca.solve(whole.astype(int)).v, jspca.solve(whole).v)
-    assert jspca.solve(jnp.asarray(whole, jnp.bfloat16)).v.dtype == np.float32
+    assert jax.eval_shape(jspca.solve, jnp.asarray(whole, jnp.bfloat16)).v.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_large_numpy_array_is_read_whole():
     x = spiked(n=140_000, sd=[20] + [1] * 30)
-    fit = jspca.solve(np.asfortranarray(x))
-    assert jspca.residual(fit.v, jnp.asarray(x)) < 1e-9
+    assert plain_residual(jspca.solve(np.asfortranarray(x)).v, x) < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -99,6 +100,7 @@ def test_data_that_float32_would_destroy_is_refused(unit):
         jspca.solve(X * unit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["accelerated", "weiszfeld", "lbfgs"])
 def test_a_bad_replicate_gets_its_status_alone(method):
     xs, weights = np.tile(X, (6, 1, 1)), np.ones((6, len(X)))
@@ -110,6 +112,22 @@ def test_a_bad_replicate_gets_its_status_alone(method):
     assert fits.converged.tolist() == [True] + [False] * 5
     assert np.isnan(fits.v[1:]).all() and not fits.identified[1:].any()
     np.testing.assert_allclose(fits.v[0], jspca.solve(X).v, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["accelerated", "weiszfeld", "lbfgs"])
+@pytest.mark.parametrize(
+    ("entry", "weights", "status"),
+    [
+        (np.nan, [1], Status.NONFINITE_INPUT),
+        (0, [np.inf, 1], Status.NONFINITE_INPUT),
+        (0, [-1, 1], Status.NEGATIVE_WEIGHT),
+        (0, [0], Status.ZERO_WEIGHTS),
+    ],
+)
+def test_bad_values_give_a_status_and_no_number(entry, weights, status, method):
+    x = np.vstack([[entry, 0, 0], X[1:]])
+    fit = on_jax.solve(x, np.resize(weights, len(x)), method=method)
+    assert fit.status == status and np.isnan(fit.v).all() and not (fit.converged or fit.identified)
 
 
 def test_functions_without_a_status_raise_or_under_jit_give_nan():
@@ -135,7 +153,7 @@ def test_an_unreachable_tolerance_stalls_quickly(lam):
     # Without fused multiply-adds, the gradient's terms often cancel to the last bit.
     for seed in range(10):
         x = spiked(seed, sd=(lam, 1, 1))
-        fit = jspca.solve(x.astype("float32"), tol=1e-12)
+        fit = on_jax.solve(x.astype("float32"), tol=1e-12)
         assert fit.status == Status.STALLED and fit.n_iter < 60
         assert fit.residual >= np.finfo("float32").eps
         np.testing.assert_allclose(fit.v, jspca.solve(x).v, atol=1e-4)
@@ -143,12 +161,12 @@ def test_an_unreachable_tolerance_stalls_quickly(lam):
 
 def test_a_minimiser_on_a_data_point_meets_any_tolerance():
     x = np.vstack([np.tile([4, 1, 0], (45, 1)), X[:15]]).astype("float32")
-    fit = jspca.solve(x, tol=0)
+    fit = on_jax.solve(x, tol=0)
     assert fit.converged and fit.residual == 0 and fit.v.tolist() == [4, 1, 0]
 
 
 def test_an_exact_tie_at_one_half_is_the_origin():
-    for runtime in (on_numpy, jspca):
+    for runtime in (on_numpy, on_jax):
         assert not runtime.solve([[3.0, 4.0], [-8.0, 6.0]]).identified
 
 

@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import on_numpy
 import pytest
 from support import assert_ready_for_cuda, median_residual, plain_residual
 
 import jspca
 from jspca._arrays.sums import long_dot
+
+pytestmark = pytest.mark.slow
 
 N, TOL = 2_000_003, 1e-5
 
@@ -18,10 +21,9 @@ def tall():
     return x, np.random.default_rng(1).random(N, np.float32) + np.float32(0.1)
 
 
-@pytest.mark.parametrize("convert", [np.asarray, jnp.asarray])
 @pytest.mark.parametrize("shapes", [((N,), (N,)), ((N,), (N, 3)), ((3, N), (N,)), ((2, N), (N, 2))])
-def test_equal_terms_add_up(convert, shapes):
-    a, b = (convert(np.full(shape, 0.1, np.float32)) for shape in shapes)
+def test_equal_terms_add_up(shapes):
+    a, b = (jnp.full(shape, 0.1, np.float32) for shape in shapes)
     np.testing.assert_allclose(long_dot(a, b), N * float(np.float32(0.1)) ** 2, rtol=2 * TOL)
 
 
@@ -54,7 +56,8 @@ def test_the_sandwich(tall):
     np.testing.assert_allclose(single, double, atol=2 * TOL)
     fit = jspca.solve(x, weights=tall[1])
     wide = jax.tree.map(lambda a: a.astype(float) if a.dtype == np.float32 else a, fit)
-    single, double = jspca.infer(x, fit), jspca.infer(x.astype(float), wide)
+    single = jspca.infer(x, fit, weights=tall[1])
+    double = on_numpy.infer(x.astype(float), jax.device_get(wide), tall[1])
     assert single.scale_se == pytest.approx(float(double.scale_se), rel=1e-4)
 
 

@@ -1,22 +1,21 @@
 """Algorithm 1, L-BFGS and the recorded path."""
 
 import numpy as np
+import on_jax
+import on_numpy
 import pytest
 from scipy import optimize
 from support import SAMPLES, distance, plain_objective, plain_scores, spiked
 
 import jspca
 
-# Padding with weight zero lets every three-column sample share one compiled program.
 THREE_COLUMNS = [s for s in SAMPLES if len(s["x"][0]) == 3]
 
 
 @pytest.mark.parametrize(("method", "accuracy"), [("lbfgs", 1e-6), ("weiszfeld", 1e-5)])
 @pytest.mark.parametrize("case", THREE_COLUMNS, ids=lambda case: case["name"])
 def test_other_methods_on_the_reference_samples(case, method, accuracy):
-    rows = len(case["x"])
-    x = np.pad(np.array(case["x"], float), ((0, 66 - rows), (0, 0)))
-    fit = jspca.solve(x, weights=np.arange(66) < rows, method=method)
+    fit = on_jax.solve(case["x"], method=method)
     if method == "weiszfeld" and case["name"] == "PCA points the wrong way":
         assert fit.status == jspca.Status.FALSE_ORIGIN
     else:
@@ -46,12 +45,12 @@ def test_algorithm_1_takes_the_printed_steps():
 def test_a_start_on_a_repeated_row_is_left(method):
     x = spiked()
     x[:3] = [6, 1, 0]
-    fit = jspca.solve(x, method=method, init=x[0])
+    fit = on_jax.solve(x, method=method, init=x[0])
     assert fit.converged
-    assert distance(fit.v, jspca.solve(x).v) < 1e-5
+    assert distance(fit.v, on_numpy.solve(x).v) < 1e-5
 
 
-@pytest.mark.parametrize("method", ["accelerated", "lbfgs"])
+@pytest.mark.parametrize("method", ["accelerated", pytest.param("lbfgs", marks=pytest.mark.slow)])
 def test_history_descends_to_the_fit(method):
     path = jspca.history(spiked(), method=method)
     assert len(path.v) == path.solution.n_iter + 1
@@ -60,6 +59,7 @@ def test_history_descends_to_the_fit(method):
     assert distance(path.v[-1], path.solution.v) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_history_longer_than_its_first_buffer_is_whole():
     x = np.vstack([spiked(n=59, sd=(0, 1, 1)), [9, 0, 0]])
     weights = np.r_[np.ones(59), 59.001]  # just above the threshold, Algorithm 1 crawls

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import on_jax
 import on_numpy
 import pytest
 from hypothesis import assume, given, settings
@@ -120,7 +121,7 @@ def test_both_runtimes_agree_in_any_basis_and_units(case, exponent):
     x, _, rng = case
     rotation = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     changed = rng.permutation(x * rng.choice([-1, 1], (N, 1))) @ rotation.T * 10**exponent
-    assert distance(jspca.solve(changed).v / 10**exponent, rotation @ on_numpy.solve(x).v) < 1e-6
+    assert distance(on_jax.solve(changed).v / 10**exponent, rotation @ on_numpy.solve(x).v) < 1e-6
 
 
 @given(continuous)
@@ -130,9 +131,9 @@ def test_weights_act_as_copies(case):
     copies = np.repeat(x, counts, axis=0)
     for function in (jspca.objective, jspca.weiszfeld_map, jspca.hessian, jspca.residual):
         np.testing.assert_allclose(function(v, x, counts), function(v, copies), atol=1e-10)
-    for function in (jspca.sign_covariance, jspca.spatial_median, jspca.radius):
+    for function in (jspca.sign_covariance, on_numpy.spatial_median, jspca.radius):
         np.testing.assert_allclose(function(x, counts), function(copies), atol=1e-7)
-    np.testing.assert_allclose(jspca.solve(x, weights=counts).v, jspca.solve(copies).v, atol=1e-6)
+    np.testing.assert_allclose(on_jax.solve(x, weights=counts).v, on_jax.solve(copies).v, atol=1e-6)
 
 
 @given(cases())
@@ -142,19 +143,19 @@ def test_the_minimiser_lies_within_the_radius(case):
     quantile = np.quantile(lengths, 0.75, method="inverted_cdf")
     roots = np.roots([2 * np.mean(lengths <= quantile) - 1, -2 * quantile, -(quantile**2)])
     assert jspca.radius(x) == pytest.approx(roots.max() + 1)
-    assert jspca.solve(x).scale <= jspca.radius(x) + 0.5
+    assert on_jax.solve(x).scale <= jspca.radius(x) + 0.5
 
 
 @given(continuous)
 def test_methods_and_random_starts_reach_one_minimum(case):
     x, start, _ = case
     assume(sign_eigenpair(x)[0] > 0.55)
-    best = jspca.solve(x)
+    best = on_jax.solve(x)
     for method in ("accelerated", "lbfgs", "weiszfeld"):
-        fit = jspca.solve(x, method=method, init=start + 3 * best.v)
+        fit = on_jax.solve(x, method=method, init=start + 3 * best.v)
         assert fit.converged
         assert distance(fit.v, best.v) < 1e-4 * best.scale
-    assert distance(jspca.solve(x, init=start).v, best.v) < 1e-6 * best.scale
+    assert distance(on_jax.solve(x, init=start).v, best.v) < 1e-6 * best.scale
 
 
 @given(cases())
@@ -172,7 +173,7 @@ def test_fact_2_the_sign_eigenvalue_decides_the_origin(case):
     x, v, _ = case
     value, vector = sign_eigenpair(x)
     assume(abs(value - 0.5) > 1e-6)
-    assert jspca.solve(x).identified == (value > 0.5)
+    assert on_jax.solve(x).identified == (value > 0.5)
     assert jspca.objective(1e-7 * vector, x) / 1e-14 == pytest.approx(1 - 2 * value, abs=1e-7)
     assert value > 0.5 or jspca.objective(v, x) > 0
 
@@ -180,7 +181,7 @@ def test_fact_2_the_sign_eigenvalue_decides_the_origin(case):
 @given(continuous)
 def test_fact_3_a_stationary_point_is_a_global_minimum(case):
     x, v, _ = case
-    fit = jspca.solve(x)
+    fit = on_jax.solve(x)
     assume(fit.identified and min(distance(row, fit.v) for row in x) > 1e-3)
     w = np.array([np.linalg.eigh(np.outer(r, r) - np.outer(fit.v, fit.v))[1][:, -1] for r in x])
     subgradient = np.eye(3) - 2 * w.T @ w / N
@@ -191,7 +192,7 @@ def test_fact_3_a_stationary_point_is_a_global_minimum(case):
 @given(cases(), st.sampled_from([0.0, 0.01, 1.0]))
 def test_fact_4_the_residual_bounds_the_gap(case, noise):
     x, offset, _ = case
-    best = jspca.solve(x)
+    best = on_jax.solve(x)
     for v in (best.v + noise * offset, x[0], np.zeros(3)):
         residual = jspca.residual(v, x)
         assert 0 <= residual <= 1 + 1e-12
@@ -204,7 +205,7 @@ def test_fact_5_a_repeated_row_is_optimal_when_the_rest_pull_weakly(case, copies
     x[:copies] = v * rng.choice([-1, 1], (copies, 1))
     pull = np.linalg.norm(plain_scores(v, x[copies:]).sum(axis=0)) / N
     optimal = pull <= 2 * copies / N * np.linalg.norm(v)
-    assert (distance(jspca.solve(x).v, v) == 0) == optimal
+    assert (distance(on_jax.solve(x).v, v) == 0) == optimal
     assert np.array_equal(jspca.weiszfeld_map(v, x), v) == optimal
 
 
@@ -219,14 +220,14 @@ def test_fact_6_near_the_origin_the_map_is_a_power_iteration(case):
 def test_fact_6_algorithm_1_reaches_the_origin_along_the_sign_eigenvector():
     x = spiked(n=N, sd=(1, 1, 1), seed=4)
     value, vector = sign_eigenpair(x)
-    fit = jspca.solve(x, method="weiszfeld")
+    fit = on_jax.solve(x, method="weiszfeld")
     assert value < 0.5 and fit.converged and fit.scale == 0
     assert distance(fit.direction, vector) < 1e-5
 
 
 def test_fact_7_the_pca_start_can_fail():
     x = sample("PCA points the wrong way")
-    fit = jspca.solve(x, method="weiszfeld")
+    fit = on_jax.solve(x, method="weiszfeld")
     assert fit.scale == 0 and not fit.converged
     assert fit.status == jspca.Status.FALSE_ORIGIN
-    assert jspca.solve(x).scale == pytest.approx(5.681717202388295)
+    assert on_jax.solve(x).scale == pytest.approx(5.681717202388295)

@@ -2,22 +2,15 @@
 
 import jax
 import numpy as np
+import on_jax
 import on_numpy
 import pytest
-from support import SAMPLES, distance, plain_objective, sign_eigenpair
+from support import SAMPLES, as_if_large, distance, plain_objective, plain_residual, sign_eigenpair
 
 import jspca
 
 
-def _on_jax(x):
-    """Rows of weight zero let the samples of each width share one compiled program."""
-    with jax.numpy_dtype_promotion("strict"):
-        if len(x) <= 2:
-            return jspca.solve(x)
-        return jspca.solve(np.pad(x, ((0, 66 - len(x)), (0, 0))), weights=np.arange(66) < len(x))
-
-
-@pytest.mark.parametrize("solve", [on_numpy.solve, _on_jax], ids=["numpy", "jax"])
+@pytest.mark.parametrize("solve", [on_numpy.solve, on_jax.solve], ids=["numpy", "jax"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("case", SAMPLES, ids=lambda case: case["name"])
 def test_reference_sample(case, dtype, solve):
@@ -40,6 +33,13 @@ def test_reference_sample(case, dtype, solve):
     if case["direction"] is not None:
         np.testing.assert_allclose(fit.direction, case["direction"], atol=1e-6 if double else 1e-3)
     assert np.linalg.norm(fit.direction) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("n", "p", "dtype"), [(1, 3, "float64"), (2, 2, "float32")])
+def test_the_smallest_shapes_need_no_padding(n, p, dtype):
+    (case,) = (case for case in SAMPLES if np.shape(case["x"]) == (n, p))
+    test_reference_sample(case, dtype, jspca.solve)
 
 
 def _hard_samples(kind, count=300, n=13, p=3):
@@ -69,6 +69,7 @@ KINDS = ["graded", "nearly a line", "a line", "heavy", "binary", "whole numbers"
 KINDS += ["two clusters", "far outliers", "off centre"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_hard_samples_are_certified(kind, dtype):
@@ -83,17 +84,21 @@ def test_random_hard_samples_are_certified(kind, dtype):
     residuals = jax.vmap(jspca.residual)(fits.v, xs)
     assert residuals.max() < 4 * np.finfo(dtype).eps ** 0.5
 
-    host = on_numpy.solve_batch(xs[:30])
-    assert host.converged.all() and host.v.dtype == dtype
-    np.testing.assert_array_equal(host.identified[clear[:30]], fits.identified[:30][clear[:30]])
-    residuals = jax.vmap(jspca.residual)(
-        np.resize(host.v, fits.v.shape), np.resize(xs[:30], xs.shape)
-    )
-    assert residuals.max() < 4 * np.finfo(dtype).eps ** 0.5
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_hard_samples_are_certified_on_numpy(kind, dtype):
+    floor = 4 * np.finfo(dtype).eps ** 0.5
+    for x in _hard_samples(kind)[:30].astype(dtype):
+        fit, (value, _) = on_numpy.solve(x), sign_eigenpair(x.astype(float))
+        assert fit.converged and fit.v.dtype == dtype
+        assert abs(value - 0.5) < 1e-5 or fit.identified == (value > 0.5)
+        if fit.identified:
+            assert min(plain_residual(fit.v, x, None, h) for h in (1e-12, floor / 4)) < floor
 
 
 @pytest.mark.parametrize("p", [3, 12, 40])
-def test_direction_below_the_threshold_is_the_leading_eigenvector(p, passes_only):
+def test_direction_below_the_threshold_is_the_leading_eigenvector(p):
     xs = np.random.default_rng(p).normal(size=(100, 80, p))
     xs = np.concatenate([xs, xs * np.where(np.arange(p) == 0, -1, 1)], axis=1)  # a symmetry
     fits = on_numpy.solve_batch(xs)
@@ -105,17 +110,17 @@ def test_direction_below_the_threshold_is_the_leading_eigenvector(p, passes_only
     )
 
 
-def test_unequal_tail_variances_stay_fast(passes_only):
+def test_unequal_tail_variances_stay_fast():
     xs = np.random.default_rng(0).normal(size=(100, 160, 12)) * 0.55 ** np.arange(12)
     fits = on_numpy.solve_batch(xs, tol=1e-6)
     assert fits.converged.all() and fits.n_iter.mean() < 8
 
 
 @pytest.mark.parametrize("case", SAMPLES, ids=lambda case: case["name"])
-def test_the_procedure_on_a_streamed_reference_sample(case, monkeypatch):
-    monkeypatch.setattr("jspca._arrays.matrices.choose._COPIED", 0)
+def test_the_procedure_on_a_reference_sample_in_blocks(case):
     x = np.array(case["x"], float)
-    fit = jspca.fit(x, center=None)
+    with as_if_large(CACHED=6):
+        fit = jspca.fit(x, center=None)
     assert fit.status == 0 and fit.identified[0] == case["identified"]
     v = fit.scales[0] * fit.components[0]
     if case["v"] is None:

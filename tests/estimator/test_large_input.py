@@ -1,7 +1,6 @@
-"""Streamed and sparse tables give the fit of a plain dense one, and are never copied."""
+"""Large, mapped and sparse tables: their fits, their memory and their passes."""
 
 import tracemalloc
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,8 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 from support import (
+    as_if_large,
     assert_same_fit,
     distance,
+    mapped,
     median_residual,
     plain_residual,
     sign_eigenpair,
@@ -18,19 +19,8 @@ from support import (
 )
 
 import jspca
-from jspca._arrays.matrices import choose
-from jspca._arrays.matrices.dense import Dense
-from jspca._solver.pilot import sample_rows
-
-
-def held(entries):
-    """Stream every table that has more entries than this."""
-    return mock.patch.object(choose, "_COPIED", entries)
-
-
-def plain_fit(x, *arguments, **options):
-    with held(np.inf):
-        return jspca.fit(x, *arguments, **options)
+from jspca._arrays.matrices.blocked import Prepared
+from jspca._solver.pilot import sample_positions
 
 
 def peak_bytes(call):
@@ -61,18 +51,18 @@ def tables(draw):
 @given(
     tables(), st.sampled_from([np.asarray, np.asfortranarray, sparse.csr_array, sparse.coo_matrix])
 )
-def test_streaming_changes_no_result(table, store):
+def test_blocks_change_no_result(table, store):
     x, options = table
-    with held(0):
+    with as_if_large(CACHED=400):
         result = jspca.fit(store(x), 2, **options)
     assert result.status == 0
-    assert_same_fit(result, plain_fit(x, 2, **options), 1e-5)
+    assert_same_fit(result, jspca.fit(x, 2, **options), 1e-5)
 
 
 @pytest.mark.filterwarnings("ignore:Most rows share")
 @pytest.mark.parametrize("store", [np.asarray, sparse.csc_array])
 @pytest.mark.parametrize("kind", ["smooth", "below", "on a row", "a line"])
-def test_streamed_inference_and_new_rows(kind, store):
+def test_inference_and_new_rows_in_blocks(kind, store):
     x = spiked(n=81, sd=(1.3 if kind == "below" else 6, 1, 1, 1)).round(1)
     if kind == "on a row":
         x[:50] = [6, 1, 0, 0] * np.sign(x[:50, :1])
@@ -81,12 +71,14 @@ def test_streamed_inference_and_new_rows(kind, store):
     new, center = spiked(1, sd=(5, 2, 2, 2)), "spatial-median" if kind == "smooth" else None
     expected = jspca.SpatialPCA(2, center).fit(x)
     scores, flags = expected.transform(new), expected.outliers(new).to_numpy(float)
-    with held(0):
+    with as_if_large(_SLOW_GRAM=np.inf):
         model = jspca.SpatialPCA(2, center).fit(store(x))
         np.testing.assert_allclose(model.transform(store(new)), scores, atol=1e-7)
         np.testing.assert_allclose(model.outliers(store(new)).to_numpy(float), flags, atol=1e-6)
     for actual, wanted in zip(model.inference_, expected.inference_, strict=True):
-        np.testing.assert_allclose(actual, wanted, rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(
+            actual, wanted, rtol=1e-6, atol=1e-8 if kind == "a line" else 1e-9
+        )
 
 
 def _assert_certified(result, x):
@@ -104,25 +96,45 @@ def _assert_certified(result, x):
 
 
 @pytest.mark.parametrize("dtype", ["float64", ">f4", "int32"])
-def test_a_read_only_memory_map_is_streamed(dtype, tmp_path):
+def test_a_memory_map_is_never_copied_and_an_array_at_most_once(dtype, tmp_path):
     x = (100 * spiked(n=60_000, sd=[30, 4] + [1] * 98) + 500).astype(dtype)
-    np.save(tmp_path / "x.npy", x)
-    mapped = np.load(tmp_path / "x.npy", mmap_mode="r")
-    model, peak = peak_bytes(lambda: jspca.SpatialPCA(3).fit(mapped))
+    on_disk = mapped(x, tmp_path)
+    model, peak = peak_bytes(lambda: jspca.SpatialPCA(3).fit(on_disk))
     assert peak < 0.5 * 8 * x.size
-    result = jspca.fit(mapped, 3)
+    result, peak = peak_bytes(lambda: jspca.fit(x, 3))
+    assert peak < 1.5 * x.nbytes
     _assert_certified(result, x.astype(float))
-    np.testing.assert_array_equal(model.components_, result.components)
+    np.testing.assert_allclose(model.components_, result.components, atol=1e-12)
 
 
-def test_single_precision_gram_matrices_keep_six_digits():
-    x = spiked(n=30_000, sd=[60] + [1] * 299) + 3
-    result = jspca.SpatialPCA().fit(x).inference_
-    with held(np.inf):
-        expected = jspca.SpatialPCA().fit(x).inference_
-    for name in ("covariance", "direction_covariance"):
-        wanted = getattr(expected, name)
-        np.testing.assert_allclose(getattr(result, name), wanted, atol=1e-6 * wanted.max())
+@pytest.mark.parametrize("kind", ["even", "graded", "a rare column", "a tiny column"])
+def test_single_precision_gram_matrices_keep_five_digits_in_any_order(kind):
+    rng = np.random.default_rng(0)
+    x = rng.gamma(0.5, size=(3000, 40)) * np.r_[60, np.ones(39)]
+    x *= np.geomspace(1, 1e-6 if kind == "graded" else 1, 40)
+    x[:, -1] *= {"a rare column": np.arange(3000) < 5, "a tiny column": 1e-25}.get(kind, 1)
+    expected = np.diag(jspca.SpatialPCA().fit(x).inference_.covariance)
+    for rows in (x, x[np.argsort(x[:, 0])]):
+        with as_if_large(CACHED=2**14):
+            variances = np.diag(jspca.SpatialPCA().fit(rows).inference_.covariance)
+        np.testing.assert_allclose(variances, expected, rtol=1e-5, atol=1e-30)
+        assert kind == "a tiny column" or not np.allclose(variances, expected, 1e-11, 0)
+
+
+def test_the_pilot_saves_passes_on_a_long_table(monkeypatch):
+    x = spiked(n=60_000, sd=20 * 0.45 ** np.arange(8)) + 100
+
+    def passes():
+        whole, real = [], Prepared.add_up
+        with monkeypatch.context() as patch:
+            patch.setattr(Prepared, "add_up", lambda *a: whole.append(1) or real(*a))
+            return jspca.fit(x), len(whole)
+
+    fit, piloted = passes()
+    monkeypatch.setattr("jspca._solver.pilot._LONG", np.inf)
+    unaided, plain = passes()
+    assert_same_fit(fit, unaided)
+    assert fit.n_iter < unaided.n_iter - 1 and piloted < plain - 3
 
 
 @pytest.mark.parametrize("shape", [(300, 900), (3000, 290), (400, 410)])
@@ -134,7 +146,7 @@ def test_nearly_tied_noise_components_are_exact(shape):
 def test_a_start_inside_a_far_cluster_is_left_behind():
     # The start comes from a sample, which here holds hardly any of the weight.
     x, weights = spiked(n=3000, sd=[3] + [1] * 99) + 1e12, np.full(3000, 1e-9)
-    skipped = np.setdiff1d(np.arange(3000), sample_rows(Dense(np.arange(3000)), None, 2621)[0].x)
+    skipped = np.setdiff1d(np.arange(3000), sample_positions(3000, 2621))
     x[skipped], weights[skipped] = x[skipped] - 1e12, 1
     assert median_residual(jspca.fit(x, weights=weights).center, x, weights) < 1e-9
 

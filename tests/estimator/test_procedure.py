@@ -26,6 +26,7 @@ def _pick(fits, k):
     return jax.tree.map(lambda a: a[k], fits)
 
 
+@pytest.mark.slow
 def test_vmap_matches_the_estimator():
     xs = XS @ np.array([[1, 1, 1], [0, 1, -1], [0, 0, 1.0]])
     fits = full_fits(xs, np.tile(COUNTS, (5, 1)))
@@ -37,6 +38,7 @@ def test_vmap_matches_the_estimator():
         assert fits.is_outlier[k].tolist() == model.outliers(x)["is_outlier"].tolist()
 
 
+@pytest.mark.slow
 def test_a_bad_replicate_gets_its_status_alone():
     xs, weights = XS.copy(), np.ones((5, 60))
     xs[1, 0, 0], weights[2, 0], weights[3], weights[4, 0] = np.nan, -1, 0, np.inf
@@ -47,6 +49,7 @@ def test_a_bad_replicate_gets_its_status_alone():
     assert_same_fit(_pick(fits, 0), jspca.fit(XS[0], **FULL))
 
 
+@pytest.mark.slow
 def test_a_later_components_gradient_matches_finite_differences():
     def outputs(x, weights):
         fit = jspca.fit(x, 2, weights=weights, scale="mad", tol=1e-14)
@@ -68,6 +71,7 @@ def test_a_later_components_gradient_matches_finite_differences():
     assert regimes == {True, False}
 
 
+@pytest.mark.slow
 def test_simulate_runs_it_in_float32():
     grid = {"n": 40, "p": 3, "lam": [1.2, 5]}
     results = jspca.simulate(
@@ -89,6 +93,7 @@ def test_float32_lowers_for_cuda_under_strict_promotion():
         assert_ready_for_cuda(function, jax.ShapeDtypeStruct((50, 3), "float32"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["weiszfeld", "lbfgs"])
 def test_other_methods_on_host_data(method):
     result = jspca.fit(XS[3], method=method)

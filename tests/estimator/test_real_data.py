@@ -1,16 +1,15 @@
 """Odd columns, ties, wide tables, and what users of PCA expect."""
 
-from unittest import mock
+import contextlib
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import sparse
 from sklearn.datasets import load_iris
 from sklearn.decomposition import PCA
-from support import spiked
+from support import as_if_large, spiked
 
 import jspca
 from jspca import SpatialPCA
@@ -24,13 +23,13 @@ ODD = {
 }
 
 
-@pytest.mark.parametrize("store", ["small", "streamed", "sparse"])
+@pytest.mark.parametrize("store", ["small", "large", "sparse"])
 @pytest.mark.parametrize("options", [{}, {"scale": "mad"}, {"center": "mean", "reweight": True}])
 @pytest.mark.parametrize("name", ODD)
 def test_a_column_that_is_constant_up_to_rounding_changes_nothing(name, options, store):
     x, plain = np.column_stack([IRIS, ODD[name]]), SpatialPCA(2, **options).fit(IRIS)
     x = sparse.csr_array(x) if store == "sparse" else x
-    with mock.patch("jspca._arrays.matrices.choose._COPIED", 0 if store == "streamed" else 1e9):
+    with as_if_large() if store == "large" else contextlib.nullcontext():
         model = SpatialPCA(2, **options).fit(x)
         np.testing.assert_allclose(model.transform(x), plain.transform(IRIS), atol=1e-7)
         pd.testing.assert_frame_equal(model.outliers(x), plain.outliers(IRIS), atol=1e-6)
@@ -81,25 +80,6 @@ def test_a_new_row_off_a_subspace_that_holds_every_training_row(x):
     model = SpatialPCA(2).fit(x)
     flags = model.outliers(np.array([model.center_, model.center_ + np.r_[0, 0, 1e3, 1e3]]))
     assert flags["is_outlier"].tolist() == [False, True]
-
-
-def test_masked_entries_are_refused():
-    masked, model = np.ma.masked_greater(IRIS, 7.5), SpatialPCA().fit(IRIS)
-    for call in (SpatialPCA().fit, model.transform, model.outliers):
-        with pytest.raises(ValueError, match="masked entries"):
-            call(masked)
-
-
-@pytest.mark.parametrize("library", [pd, pl])
-def test_a_text_column_is_named(library):
-    with pytest.raises(ValueError, match="column 'species' is not numeric"):
-        SpatialPCA().fit(library.DataFrame({"a": [1.0, 2, 4], "species": ["x", "y", "z"]}))
-
-
-def test_numeric_column_names_reach_the_summary():
-    model = SpatialPCA().fit(pd.DataFrame(IRIS, columns=[400, 402.5, 405, 407.5]))
-    assert list(model.summary().loadings.index) == [400, 402.5, 405, 407.5]
-    assert list(model.fit(pd.DataFrame(IRIS)).summary().loadings.index) == ["x0", "x1", "x2", "x3"]
 
 
 def test_tied_loadings_take_a_sign_that_ignores_row_order():
@@ -159,6 +139,16 @@ def test_the_bootstrap_agrees_with_the_sandwich_on_skewed_data():
     assert drawn.loadings.loc[("PC2", "x1"), "low"] > 0.9
     with pytest.raises(ValueError, match="the fit had 400"):
         model.bootstrap(x[1:])
+
+
+def test_the_bootstrap_takes_weights_as_copies():
+    x = spiked(n=200, sd=(9, 1, 1))
+    x[:100] = x[:100, ::-1]
+    weights = np.repeat([0, 9], 100)
+    model = SpatialPCA().fit(x, sample_weight=weights)
+    drawn = model.bootstrap(x, 60, sample_weight=weights)
+    assert drawn.loadings.loc[("PC1", "x0"), "low"] > 0.99
+    assert drawn.scales["se"].iloc[0] == pytest.approx(float(model.inference_.scale_se), rel=0.4)
 
 
 def test_scree_plot_biplot_and_labels_of_real_outliers():

@@ -20,7 +20,9 @@ def test_rotated_and_shifted_designs_do_not_break_it(design, kind):
         rotation = np.linalg.qr(rng.normal(size=(x.shape[1],) * 2))[0]
         fit = jspca.fit(x @ rotation + 100, k, reweight=True)
         angles.append(designs.angle(fit.components @ rotation.T))
-    assert np.median(angles) < min(2.5 * ROBPCA[design, kind.replace("40", "20")], 45)
+    usual = ROBPCA[design, kind.replace("40", "20")]
+    assert np.median(angles) < min(2.5 * usual, 45)
+    assert max(angles) < min(5 * usual, 60), angles
 
 
 @pytest.mark.parametrize("n", [70, 900])
@@ -39,6 +41,14 @@ def test_order_rotation_weights_and_storage_do_not_matter(n):
     assert other.support.tolist() == np.repeat(fit.support, counts)[order].tolist()
     assert distance(other.components[1] @ rotation.T, fit.components[1]) < 1e-7
     assert other.orthogonal_cutoff == pytest.approx(fit.orthogonal_cutoff)
+
+
+def test_the_cut_offs_come_from_every_row():
+    x = spiked(1, 100_000, [9, 1, 1, 1, 1])
+    fits = [jspca.fit(rows, reweight=True) for rows in (x, x[20:])]
+    past = [(fit.orthogonal_distance > fit.orthogonal_cutoff).sum() for fit in fits]
+    assert past == pytest.approx([2500, 2500], rel=0.1) and abs(past[0] - past[1]) < 50
+    assert [(~fit.support).sum() for fit in fits] == pytest.approx([500, 500], rel=0.3)
 
 
 @pytest.mark.parametrize("equal", [90, 100, 120, 190])

@@ -42,6 +42,7 @@ def test_a_small_container_on_a_large_host_uses_fewer_cores(monkeypatch):
     assert len(_hire("efficiency", 10**8).devices) == 1
 
 
+@pytest.mark.slow
 def test_the_gpus_plan_gives_the_cpus_results(monkeypatch):
     options = {"grid": {"n": 100, "theta": [1.5, 2, 3], "margins": "normal"}, "replicates": 20}
     expected, real, shapes = jspca.studies.run("threshold", **options), plan.block_shape, []

@@ -61,6 +61,7 @@ def _assert_complete(folder):
         assert row["objective"] == pytest.approx(x.mean())
 
 
+@pytest.mark.slow
 def test_sigterm_ends_one_process_and_two_uneven_ones_resume(tmp_path):
     with _started([tmp_path], "endless") as (process,):
         _wait_for_a_block(tmp_path)
@@ -74,6 +75,7 @@ def test_sigterm_ends_one_process_and_two_uneven_ones_resume(tmp_path):
     _assert_complete(tmp_path)
 
 
+@pytest.mark.slow
 def test_an_interrupted_and_then_a_killed_run_resumes_on_two_devices(tmp_path):
     for fault, sent, expected in (("slow", signal.SIGINT, 130), ("endless", signal.SIGKILL, -9)):
         saved = len(list(tmp_path.glob("blocks/*.npz")))
@@ -87,6 +89,7 @@ def test_an_interrupted_and_then_a_killed_run_resumes_on_two_devices(tmp_path):
     _assert_complete(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signalled", [[0], [0, 1]])
 def test_sigterm_ends_every_process(tmp_path, signalled):
     with _started([tmp_path] * 2, "endless", "endless" if 1 in signalled else "none") as pair:
@@ -98,6 +101,7 @@ def test_sigterm_ends_every_process(tmp_path, signalled):
     assert second == 143 if 1 in signalled else second == 2 and "process 0 was termin" in others
 
 
+@pytest.mark.slow
 def test_a_full_disk_ends_the_other_process_with_its_cause(tmp_path):
     with _started([tmp_path] * 2, "endless", "full") as pair:
         (first, errors), (second, own) = (_ending(process, 120) for process in pair)
@@ -105,6 +109,7 @@ def test_a_full_disk_ends_the_other_process_with_its_cause(tmp_path):
     assert "process 1 failed" in errors and "No space left" in errors
 
 
+@pytest.mark.slow
 def test_each_process_makes_the_folder_and_it_must_be_shared(tmp_path):
     with _started([tmp_path / "a", tmp_path / "b"], "none", "none") as pair:
         for status, errors in (_ending(process, 120) for process in pair):
@@ -112,6 +117,7 @@ def test_each_process_makes_the_folder_and_it_must_be_shared(tmp_path):
     assert (tmp_path / "b").is_dir()
 
 
+@pytest.mark.slow
 def test_two_processes_without_a_folder():
     address, grid = _coordinator(), {"n": 5, "p": 2, "lam": [1, 2, 3, 4]}
     pair = [start_python(SCRIPT, "no folder", address, k) for k in (0, 1)]

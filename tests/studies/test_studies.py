@@ -3,6 +3,7 @@ import shutil
 
 import jax
 import numpy as np
+import on_numpy
 import pandas as pd
 import pytest
 from support import DATA, assert_ready_for_cuda
@@ -26,6 +27,7 @@ def plain(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_threshold_follows_the_theory(plain):
     summary = _summary(plain)
     assert len(summary) == 18 and not summary["failures"].any()
@@ -36,13 +38,14 @@ def test_threshold_follows_the_theory(plain):
     assert (plain / "threshold-graded.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_a_replicate_can_be_replayed(plain):
     cell = {"covariance": "graded", "margins": "bernoulli", "theta": 3}
     x = jspca.studies.load(plain).replay(17, **cell)
     np.testing.assert_allclose(np.abs(x), np.tile([3, 3**0.5, 1], (100, 1)))
     stored = jspca.load_results(plain).set_index([*cell, "replicate"]).loc[(*cell.values(), 17)]
     np.testing.assert_allclose(
-        stored[["v_1", "v_2", "v_3"]].astype(float), jspca.solve(x).v, atol=1e-4
+        stored[["v_1", "v_2", "v_3"]].astype(float), on_numpy.solve(x).v, atol=1e-4
     )
 
 
@@ -54,6 +57,7 @@ def test_a_format_1_folder_opens_and_redraws(tmp_path):
     assert (folder / "threshold-spiked.png").exists()
 
 
+@pytest.mark.slow
 def test_a_format_1_folder_resumes_untouched_and_grows(tmp_path):
     folder = shutil.copytree(DATA / "format-1", tmp_path / "study")
     files = {
@@ -79,6 +83,7 @@ def test_redrawing_an_unfinished_folder_says_so(tmp_path, capsys):
     assert figure.get_suptitle().startswith("UNFINISHED")
 
 
+@pytest.mark.slow
 def test_the_threshold_is_drawn_only_where_it_holds(plain):
     figures = jspca.studies.load(plain).figures()
     marked = {
@@ -88,6 +93,7 @@ def test_the_threshold_is_drawn_only_where_it_holds(plain):
     assert marked == {"threshold-spiked": [True, False, False], "threshold-graded": [False] * 3}
 
 
+@pytest.mark.slow
 def test_efficiency_against_theory_and_numpy():
     grid = {"p": 3, "df": 10, "lam": [2, 16], "n": 1200}
     study = jspca.studies.run("efficiency", grid=grid, lambda_as="variance", replicates=1500)
@@ -102,7 +108,7 @@ def test_efficiency_against_theory_and_numpy():
     axis = np.linalg.eigh(np.cov(study.replay(5, lam=2).T))[1][:, -1]
     stored = study._store.gather(0, 1500)[1]["pca_error"][0, 5]
     np.testing.assert_allclose(stored, axis * np.sign(axis[0]) - [1, 0, 0], atol=1e-6)
-    fit = jspca.solve(study.replay(5, lam=16)).direction
+    fit = on_numpy.solve(study.replay(5, lam=16)).direction
     stored = study._store.gather(0, 1500)[1]["spca_error"][1, 5]
     np.testing.assert_allclose(stored, fit - np.array([1, 0, 0]), atol=1e-5)
     figures, pca = study.figures(), summary.query("method == 'pca'")
@@ -111,6 +117,7 @@ def test_efficiency_against_theory_and_numpy():
     assert band.max() == pytest.approx((pca["ascov_norm"] + 2 * pca["ascov_norm_se"]).max())
 
 
+@pytest.mark.slow
 def test_second_component_is_orthogonal_and_near_the_second_axis(tmp_path):
     grid = {"n": 320, "theta": 3, "margins": ["normal", "uniform"]}
     summary = jspca.studies.run("second-component", tmp_path, grid=grid, replicates=40).summary
@@ -119,6 +126,7 @@ def test_second_component_is_orthogonal_and_near_the_second_axis(tmp_path):
     assert sum(results[f"v_{k}"] * results[f"w_{k}"] for k in (1, 2, 3)).abs().max() < 1e-10
 
 
+@pytest.mark.slow
 def test_sensitivity_finds_one_direction():
     study = jspca.studies.run("sensitivity", grid={"p": 3, "n": 100, "lam": 5}, replicates=3)
     assert study.summary["min_abs_inner"][0] > 1 - 1e-8 and study.summary["failures"][0] == 0

@@ -6,6 +6,8 @@ import jspca
 from jspca._cli.main import main
 from jspca._paper import hessian
 
+pytestmark = pytest.mark.slow
+
 
 def test_weighted_data_passes():
     report = jspca.verify(spiked(), np.arange(60) % 3)

@@ -1,0 +1,24 @@
+"""Rules of the source that the import contracts cannot state."""
+
+import ast
+import graphlib
+
+from support import ROOT
+
+
+def _imports(path):
+    """Yield every name that a file imports from jspca, inside functions too."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_no_file_imports_itself_through_others():
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "jspca").rglob("*.py")
+    }
+    graph = {name: set(_imports(path)) & set(files) for name, path in files.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # which raises at a cycle
+    assert order.index("jspca._solver.descent") < order.index("jspca._estimator.fit")
