@@ -28,12 +28,9 @@ def column_types(x: Any) -> list[Any]:
     if not hasattr(x, "iloc"):
         arrow = hasattr(type(x), "column_names")
         return [_type_of(x[j if arrow else name], name) for j, name in enumerate(names)]
-    return [
-        np.dtype(getattr(dtype, "numpy_dtype", dtype.type))
-        if dtype.kind in "biuf"
-        else _type_of(x.iloc[:, j], name)
-        for j, (name, dtype) in enumerate(zip(names, x.dtypes, strict=True))
-    ]
+    types = [getattr(dtype, "numpy_dtype", dtype) for dtype in x.dtypes]
+    plain = [isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in types]
+    return [types[j] if plain[j] else _type_of(x.iloc[:, j], name) for j, name in enumerate(names)]
 
 
 def _type_of(column: Any, name: Any) -> np.dtype:

@@ -21,10 +21,8 @@ def as_shaped(value: Input, name: str, like: Array, *shapes: tuple[int, ...]) ->
     else:
         value = as_host(value, name).astype(like.dtype, copy=False)
     if value.shape not in shapes:
-        allowed = " or ".join(map(str, shapes))
-        raise ValueError(
-            f"{name} must have shape {allowed} for data of shape {like.shape}, not {value.shape}"
-        )
+        wanted = f"{' or '.join(map(str, shapes))} for data of shape {like.shape}"
+        raise ValueError(f"{name} must have shape {wanted}, not {value.shape}")
     return value
 
 

@@ -125,16 +125,8 @@ def _norms_in_range(x: Array, known: Array | None = None) -> Array | None:
     return norms if safe else None
 
 
-def split(values: Array) -> tuple[Array, Array]:
-    """Return values as a power of two and a factor."""
-    sizes = power_of_two(binary_exponent(values), values)
-    return sizes, values / sizes
-
-
 def split_norm(x: Array) -> tuple[Array, Array]:
     """Return norms along the last axis as two factors, neither of which can overflow."""
-    if (norms := _norms_in_range(x)) is not None:
-        return split(norms)
     size = magnitude(x)
     scaled = x * (1 / size)[..., None]
     return size, root(inner(scaled, scaled))

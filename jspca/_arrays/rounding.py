@@ -65,9 +65,9 @@ def resolved(size: Array) -> Array:
     return namespace(size).maximum(size, epsilon(size))
 
 
-def tolerable_precision(tol: float) -> float:
-    """Return the relative error to which float64 products may cancel, far below a tolerance."""
-    return float(np.clip(tol / 400, _DOUBLE, _MOST_LOSS * _DOUBLE))
+def tolerable_loss(tol: float) -> float:
+    """Return the factor by which float64 products may cancel, and stay far below a tolerance."""
+    return float(np.clip(tol / 400 / _DOUBLE, 1, _MOST_LOSS))
 
 
 class Floor(NamedTuple):

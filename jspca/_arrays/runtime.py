@@ -36,14 +36,9 @@ def _leaves(tree: Any) -> Iterator[Any]:
         yield tree
 
 
-def namespace_of(*trees: Any) -> Any:
-    """Return the namespace of the leaves of some nested tuples or lists."""
-    return namespace(*_leaves(trees)) if "jax" in sys.modules else np
-
-
 def is_jax(*trees: Any) -> bool:
-    """Say whether any such leaf is a JAX array."""
-    return namespace_of(trees) is not np
+    """Say whether any leaf of some nested tuples or lists is a JAX array."""
+    return "jax" in sys.modules and namespace(*_leaves(trees)) is not np
 
 
 def is_traced(*trees: Any) -> bool:

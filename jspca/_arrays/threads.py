@@ -76,11 +76,9 @@ def sum_over(
         cores = min(available, max(len(items) // _LEAST_SHARE, 2))
         try:
             # A copy of the context carries NumPy's error state.
-            (here, first), *others = (
-                (contextvars.copy_context(), items[k::cores]) for k in range(cores)
-            )
-            pending = [pool.submit(context.run, work, share) for context, share in others]
-            total = here.run(work, first)
+            first, *others = (items[k::cores] for k in range(cores))
+            pending = [pool.submit(contextvars.copy_context().run, work, own) for own in others]
+            total = contextvars.copy_context().run(work, first)
             return functools.reduce(add, (future.result() for future in pending), total)
         finally:
             stop.set()

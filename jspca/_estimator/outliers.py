@@ -20,9 +20,8 @@ LEVELS = (np.arange(500) + 0.503) / 500  # evenly spaced, and never on a tie bet
 _LEVEL = 0.975
 _Z = 1.959963984540054  # the normal quantile at that level
 _TRIM = 2.5
-_TRIMMED_SD = math.sqrt(
-    1 - 2 * _TRIM * math.exp(-(_TRIM**2) / 2) / math.sqrt(2 * math.pi) / math.erf(_TRIM / 2**0.5)
-)
+_EDGE = math.exp(-(_TRIM**2) / 2) / math.sqrt(2 * math.pi)  # the normal density there
+_TRIMMED_SD = math.sqrt(1 - 2 * _TRIM * _EDGE / math.erf(_TRIM / 2**0.5))
 
 
 class Flags(NamedTuple):
@@ -100,28 +99,16 @@ def concentrated_cutoff(
     return _cutoff(powers, middle + shift * spread, deviation * spread, counts, z)
 
 
-class Bulk(NamedTuple):
-    """Distances to the power 2/3, which are near to normal, with their median μ and MAD σ."""
+def plain_cutoff(distances: Array, weights: Array | None) -> tuple[tuple[Array, Array], Array]:
+    """Return a cut-off and whether it fell back, and the distances' robust root mean square.
 
-    powers: Array
-    middle: Array
-    spread: Array
-
-    @classmethod
-    def of(cls, distances: Array, weights: Array | None) -> "Bulk":
-        """Measure some distances."""
-        powers = _power(distances, 2 / 3)
-        middle = median(powers, weights)
-        return cls(powers, middle, MAD_TO_SD * median(abs(powers - middle), weights))
-
-    def cutoff(self, weights: Array | None) -> tuple[Array, Array]:
-        """Return the distances' cut-off, and whether it fell back."""
-        return _cutoff(self.powers, self.middle, self.spread, weights)
-
-    @property
-    def root_mean_square(self) -> Array:
-        """The root of μ³ + 3μσ², which is the distances' mean square if the powers are normal."""
-        return _power(self.middle, 1.5) * root(1 + 3 * ratio(self.spread, self.middle) ** 2)
+    If their powers 2/3 are normal, with median μ and deviation σ, that square is μ³ + 3μσ².
+    """
+    powers = _power(distances, 2 / 3)
+    middle = median(powers, weights)
+    spread = MAD_TO_SD * median(abs(powers - middle), weights)
+    typical = _power(middle, 1.5) * root(1 + 3 * ratio(spread, middle) ** 2)
+    return _cutoff(powers, middle, spread, weights), typical
 
 
 def _spreads(scores: Array, mads: Array, weights: Array | None) -> tuple[Array, Array]:

@@ -11,7 +11,6 @@ from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.status import Status, failure, first_failure
 from jspca._core.solution import Solution
 from jspca._estimator import outliers
-from jspca._estimator.outliers import concentrated_cutoff
 from jspca._estimator.result import Fit
 from jspca._estimator.reweighting import choose_rows
 from jspca._estimator.standardise import mad
@@ -69,8 +68,8 @@ def run(plan: Plan, given: Given) -> Analysis:
     statuses = xp.concatenate([choosing[None], fitted.statuses])
 
     progress.begin("flagging outliers")
-    bulk = outliers.Bulk.of(held_out := fitted.held_out(), weights)
-    cutoff = concentrated_cutoff(held_out, counts) if plan.reweight else bulk.cutoff(weights)
+    cutoff, remainder = outliers.plain_cutoff(held_out := fitted.held_out(), weights)
+    cutoff = outliers.concentrated_cutoff(held_out, counts) if plan.reweight else cutoff
     deviations = mad(scores, weights)
     limits, tied = outliers.set_limits(scores, deviations, weights, cutoff, given.table.shape[1])
     limits, flags, widened = outliers.spare_the_majority(limits, scores, distances, given.weights)
@@ -83,7 +82,7 @@ def run(plan: Plan, given: Given) -> Analysis:
         identified=fits.identified,
         sign_eigenvalues=fitted.found.sign_eigenvalue,
         explained_variance=deviations**2,
-        explained_variance_ratio=outliers.variance_ratios(deviations, bulk.root_mean_square),
+        explained_variance_ratio=outliers.variance_ratios(deviations, remainder),
         residuals=fits.residual,
         converged=fits.converged,
         n_iter=xp.maximum(fits.n_iter.max(), 1),

@@ -57,7 +57,7 @@ def infer(
 
     Examples
     --------
-    >>> x = np.random.default_rng(0).normal(size=(500, 3)) * [4, 1, 1]
+    >>> x = np.random.default_rng(0).normal(size=(200, 3)) * [4, 1, 1]
     >>> low, high = jspca.infer(x, jspca.solve(x)).scale_interval
     >>> bool(low < jspca.theory.population(4, 3).psi < high)
     True

@@ -42,15 +42,10 @@ def _label_worst(
         groups.setdefault(next(near, row), []).append(row)
     for first, rows in groups.items():
         left = spots[first, 0] > 0.6
-        ax.annotate(
-            ", ".join(str(names[row]) for row in sorted(rows)),
-            (across[first], up[first]),
-            (-5 if left else 5, 4),
-            textcoords="offset points",
-            ha="right" if left else "left",
-            fontsize="small",
-            parse_math=False,
-        )
+        label, spot = ", ".join(str(names[row]) for row in sorted(rows)), (across[first], up[first])
+        offset, side = ((-5, 4), "right") if left else ((5, 4), "left")
+        style: dict[str, Any] = {"ha": side, "fontsize": "small", "parse_math": False}
+        ax.annotate(label, spot, offset, textcoords="offset points", **style)
     ax.margins(y=0.08)
 
 

@@ -7,11 +7,9 @@ needs a new format version and a tested migration.
 import json
 import math
 import warnings
-from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jspca
 from jspca._arrays.files import atomic_write
 from jspca._simulation.grid import Groups, Layout, as_cell, as_grid, describe, identity
 from jspca._simulation.store import Store
@@ -84,12 +82,6 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
     with atomic_write(folder / _MANIFEST) as file:
         text = json.dumps(_encode({"format_version": version, **content}), indent=1)
         file.write(text.encode() + b"\n")
-
-
-def library_versions() -> dict[str, str]:
-    """Return the versions that a run's results can depend on."""
-    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
-    return versions | {"jspca": jspca.__version__}
 
 
 def _differences(stored: Manifest, wanted: dict[str, Any]) -> list[str]:

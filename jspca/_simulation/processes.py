@@ -48,9 +48,8 @@ def join(coordinator: str | None, count: int | None, index: int | None) -> bool:
         if host in ("localhost", "[::1]") or host.startswith("127."):
             options["coordinator_bind_address"] = coordinator
     jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
-    jax.distributed.initialize(
-        initialization_timeout=_JOIN_SECONDS, heartbeat_timeout_seconds=_SILENT_SECONDS, **options
-    )
+    options.update(initialization_timeout=_JOIN_SECONDS, heartbeat_timeout_seconds=_SILENT_SECONDS)
+    jax.distributed.initialize(**options)
     _joined = True
     jax.devices()  # JAX's own exchange has a time limit, so make it while all are in step
     return True

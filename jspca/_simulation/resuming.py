@@ -11,6 +11,7 @@ only rare ones. So the manifest's `checks` keep a digest of each group's traced 
 
 import functools
 import hashlib
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,6 @@ import numpy as np
 import jspca
 from jspca._simulation.design import Design, Results
 from jspca._simulation.grid import describe
-from jspca._simulation.manifest import library_versions
 from jspca._simulation.store import Block, Store
 from jspca._simulation.workers import Workers
 
@@ -37,6 +37,12 @@ def _digest(*parts: object) -> str:
 def _own_source() -> str:
     paths = sorted(Path(jspca.__file__).parent.rglob("*.py"))
     return _digest([path.read_bytes() for path in paths])
+
+
+def library_versions() -> dict[str, str]:
+    """Return the versions that a run's results can depend on."""
+    versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    return versions | {"jspca": jspca.__version__}
 
 
 def _environment(device: Any) -> str:

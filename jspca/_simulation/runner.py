@@ -10,13 +10,7 @@ from jspca._arrays.inputs import as_count
 from jspca._arrays.memory import Budget, budget
 from jspca._simulation import resuming
 from jspca._simulation.design import Design
-from jspca._simulation.manifest import (
-    Manifest,
-    check_folder,
-    library_versions,
-    read_manifest,
-    write_manifest,
-)
+from jspca._simulation.manifest import Manifest, check_folder, read_manifest, write_manifest
 from jspca._simulation.processes import Team
 from jspca._simulation.store import Block, Store
 from jspca._simulation.workers import Workers
@@ -57,7 +51,7 @@ def _record(
 ) -> None:
     """Check what the folder holds, and describe in its manifest what is about to be added."""
     checks = resuming.verify(workers, store, previous.checks if previous else {}, progress)
-    versions, current = previous.versions if previous else [], library_versions()
+    versions, current = previous.versions if previous else [], resuming.library_versions()
     versions = versions + [current] * (current not in versions)
     settings = workers.programs.design.settings
     manifest = Manifest(settings, replicates, versions, store.groups, checks)

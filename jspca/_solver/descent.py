@@ -214,6 +214,9 @@ def descend(
         unfinished = (state.current.residual > target) & (state.idle_steps < _PATIENCE)
         return wanted & (state.n_iter < stopping.max_iter) & (state.unprobed | unfinished)
 
+    def step(state: _State) -> _State:
+        return _step(problem, stopping, running(state), state)
+
     xp = namespace(start)
     vector, number = xp.zeros_like(start), xp.zeros((), start.dtype)[()]
     no, count = xp.bool_(False), xp.int32(0)
@@ -230,12 +233,6 @@ def descend(
         best_residual=number + 1,
         n_iter=count - 1,  # probing the start is not a step
     )
-    state, path = iterate(
-        running,
-        lambda state: _step(problem, stopping, running(state), state),
-        state,
-        lambda state: (state.n_iter, state.current.point),
-        capacity,
-    )
+    state, path = iterate(running, step, state, lambda s: (s.n_iter, s.current.point), capacity)
     n_iter = xp.maximum(state.n_iter, 0)
     return Descent(state.current, n_iter, verdict(state.current.residual, n_iter, stopping), path)

@@ -63,7 +63,7 @@ def problem(table: Rows, spread: Array, tol: Array, sample: Rows | None) -> Prob
         distances = xp.sqrt((lengths - size) ** 2 + reach * xp.maximum(1 - cosines, 0))
         inverses = 1 / xp.maximum(distances, eps)
         close = distances < 2 * wide_radius(axis) * (1 + size)
-        errors = where(close, 1 / eps, rows.operator.precision * reach * inverses * inverses)
+        errors = where(close, 1 / eps, rows.operator.loss * eps * reach * inverses * inverses)
         return _means(rows, size, lengths, cosines, distances, inverses), rows.mean(errors)
 
     def exact_probe(point: Array, size: Array, axis: Array, wide: Array) -> Probe:

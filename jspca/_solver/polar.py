@@ -143,7 +143,7 @@ def probe(rows: Rows, tol: Array, point: Array, exact: Array, wide: Array) -> Pr
     def quick() -> tuple[Probe, Array]:
         means = rows.add_up(functools.partial(quick_pass, point))
         found = _interpret(point, means, xp.zeros_like(means.value)[()])
-        error = 2 * rows.operator.precision * means.sensitivity
+        error = 2 * rows.operator.loss * epsilon(point) * means.sensitivity
         doubtful = error > xp.maximum(found.residual / 8, tol / 2)
         return found._replace(residual=found.residual + error), doubtful
 

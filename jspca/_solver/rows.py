@@ -43,7 +43,7 @@ class Rows:
 
     def contact_radius(self, point: Array, wide: Array) -> Array:
         """Return the relative distance within which a row counts as lying on a point."""
-        tight = touching_radius(point) + 4 * (self.operator.precision - epsilon(point))
+        tight = touching_radius(point) + 4 * (self.operator.loss - 1) * epsilon(point)
         return where(wide, point.dtype.type(wide_radius(point)), tight)
 
     def cosines(self, direction: Array) -> Array:

@@ -1,5 +1,6 @@
 """Figure 4: the direction's variance under multivariate t, against PCA's."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -51,13 +52,9 @@ def _statistic(options: Options, draw: _Draw, lam: Array) -> dict[str, Array]:
     fit = options.fit(rows.dense(), rows)
     covariance = draw.covariance * jnp.outer(sd, sd)
     covariance = covariance / jnp.trace(covariance)
-    pca = leading_eigenpair(
-        lambda vector: dot(covariance, vector),
-        dot(covariance, scramble(len(sd), sd)),
-        jnp.asarray(max(1e-8, 16 * epsilon(sd)), sd.dtype),
-        jnp.int32(10_000),
-        lambda pair: jnp.array(False),
-    )
+    apply, tol = functools.partial(dot, covariance), sd.dtype.type(max(1e-8, 16 * epsilon(sd)))
+    start, never = apply(scramble(len(sd), sd)), jnp.array(False)
+    pca = leading_eigenpair(apply, start, tol, jnp.int32(10_000), lambda pair: never)
 
     def error(direction: Array) -> Array:
         aligned = jnp.where(direction[0] < 0, -direction, direction)

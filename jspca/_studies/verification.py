@@ -184,7 +184,7 @@ def verify_model(
 
     Examples
     --------
-    >>> jspca.verify_model(lam=4, p=3, df=5, n=20_000).passed
+    >>> jspca.verify_model(lam=4, p=3, df=5, n=40_000).passed
     True
     """
     exact = theory.population(lam, p, df)

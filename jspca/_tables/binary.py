@@ -25,10 +25,8 @@ sys.stdout.buffer.write(out.getvalue())
 def npy(file: IO[bytes], options: ReadOptions, notes: list[str]) -> Draft:
     """Map a file of plain numbers into memory, and read any other."""
     formats = np.lib.format
-    first = formats.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (
-        formats.read_array_header_1_0 if first else formats.read_array_header_2_0
-    )(file)
+    first, later = formats.read_array_header_1_0, formats.read_array_header_2_0
+    shape, fortran, dtype = (first if formats.read_magic(file) == (1, 0) else later)(file)
     if len(shape) not in (1, 2):
         raise ValueError(f"the array must have shape (n, p), not {shape}")
     plain, cells = dtype.kind in "iuf", math.prod(shape)

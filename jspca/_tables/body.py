@@ -101,22 +101,16 @@ class Body:
             enough = numbers > 1 or len(shape.numeric) < 3 or bool(self._options.columns)
             return whole and (marked or (enough and shape.is_data(cells)))
         repeated = words > 1 and len(set(shape.entries(cells))) == 1
-        damaged = (
-            self._delimiter != WHITESPACE and numbers + words == len(shape.numeric) and numbers
-        )
+        complete = numbers > 0 and numbers + words == len(shape.numeric)
+        damaged = complete and self._delimiter != WHITESPACE
         return shape.is_data(cells) or (whole and bool(marked or repeated or damaged))
 
     def _starts_another(self, cells: list[str]) -> bool:
         """Say whether a row is the first with numbers under another table's header."""
-        numbers_resume = (
-            any(map(is_number, cells)) and not self.shape.tally(self._pending[-1][1])[0]
-        )
-        recent = self._pending[-_HEADING_ROWS:]
-        return (
-            bool(self._final)
-            and numbers_resume
-            and self.shape.separates(recent, self._last, self._header)
-        )
+        numbers_before, _ = self.shape.tally(self._pending[-1][1])
+        if numbers_before or not self._final or not any(map(is_number, cells)):
+            return False
+        return self.shape.separates(self._pending[-_HEADING_ROWS:], self._last, self._header)
 
     def take(self, rows: Iterable[Row]) -> None:
         """Add the next rows, up to the table's end."""

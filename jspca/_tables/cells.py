@@ -52,9 +52,8 @@ def _sort(
 
     def first_counts_rows() -> bool:
         values, own = sheet.values[:, used[0]].copy(), numeric & (column == used[0])
-        values[sheet.places[own] // width] = pd.to_numeric(
-            texts[own].astype(object), errors="coerce"
-        )
+        parsed = pd.to_numeric(texts[own].astype(object), errors="coerce")
+        values[sheet.places[own] // width] = parsed
         return counts_rows(values)
 
     counter = given[0] in _COUNTER_NAMES[: 2 if sheet.has_header else 3] and first_counts_rows()

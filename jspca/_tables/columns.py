@@ -33,9 +33,8 @@ def unique(names: Sequence[str], notes: list[str]) -> list[str]:
         name = first = unicodedata.normalize("NFC", name) or f"V{position + 1}"
         while name in cleaned:
             name = f"{name}.{position + 1}"
-        renamed += [f"a second column named {quoted(first)} is called {quoted(name)}"] * (
-            name != first
-        )
+        if name != first:
+            renamed.append(f"a second column named {quoted(first)} is called {quoted(name)}")
         cleaned[name] = None
     notes += [listing(renamed, 5)] * bool(renamed)
     return list(cleaned)
@@ -73,9 +72,8 @@ def choose(kinds: dict[str, str], options: ReadOptions, notes: list[str]) -> lis
     if options.transpose:  # whatever does not name a column of the file applies afterwards
         flags = [[item for item in items(flag, names) if item in kinds] for flag in flags]
     wanted, excluded = (_resolve(flag, names) for flag in flags)
-    chosen = [
-        name for name in wanted or names if name not in excluded and (wanted or not kinds[name])
-    ]
+    offered = wanted or [name for name in names if not kinds[name]]
+    chosen = [name for name in offered if name not in excluded]
     for kind in () if wanted else dict.fromkeys(filter(None, kinds.values())):
         aside = [quoted(name) for name in names if kinds[name] == kind and name not in excluded]
         notes += [f"set aside as {kind}: {listing(aside, 100)}"] * bool(aside)

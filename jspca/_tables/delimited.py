@@ -73,10 +73,8 @@ def _parse(block: bytes, rows: np.ndarray, dialect: _Dialect) -> Part | None:
     joined = compute.utf8_trim_whitespace(pa.concat_arrays([pa.array([], "large_string"), *texts]))
     if (compute.max(compute.utf8_length(joined)).as_py() or 0) > text.LONGEST_CELL:
         return None
-    if not values or (
-        all(table.column(j).null_count for j in values)
-        and np.isnan(list(values.values())).all(axis=0).any()
-    ):
+    gaps_everywhere = all(table.column(j).null_count for j in values)
+    if not values or (gaps_everywhere and np.isnan(list(values.values())).all(axis=0).any()):
         return None  # a blank row, a title or a footer
     return Part(rows, values, joined, np.concatenate(places))
 

@@ -22,11 +22,8 @@ class Start(NamedTuple):
 
 def _top(rows: list[Row], shape: Shape) -> int:
     """Return the position of the first data row, going up from the run past any damaged rows."""
-    anchors = (
-        [row for row, cells in shape.rows if test(cells)][:1]
-        for test in (shape.is_clean, shape.is_data, any)
-    )
-    anchor = next(itertools.chain(*anchors))
+    tests = shape.is_clean, shape.is_data, any
+    anchor = next(row for test in tests for row, cells in shape.rows if test(cells))
     first = top = next((k for k, row in enumerate(rows) if row[0] >= anchor), len(rows) - 1)
     for k in reversed(range(first)):
         row, cells = rows[k]
@@ -112,9 +109,8 @@ def _has_numeric_names(body: list[Row], shape: Shape) -> bool:
     if is_scale(values[0], values[1:]):
         return True
     steps = {roughly(b) - roughly(a) for a, b in itertools.pairwise(names)}
-    if not all(map(is_number, names)) or not (
-        all(s > 0 for s in steps) or all(s < 0 for s in steps)
-    ):
+    ordered = all(s > 0 for s in steps) or all(s < 0 for s in steps)
+    if not ordered or not all(map(is_number, names)):
         return False
     integers = all(name.isdigit() for name in names)
     if not first[0] and all(cells[0] for cells in rest):  # an empty corner above row names

@@ -60,9 +60,8 @@ def decimal_mark(
     dot, comma = (cells.str.fullmatch(_pattern(mark)) for mark in ".,")
     only_dot, only_comma = dot & ~comma, comma & ~dot
     if only_dot.any() and only_comma.any():
-        rare, other = (
-            (only_dot, "commas") if only_dot.sum() < only_comma.sum() else (only_comma, "points")
-        )
+        few_dots = only_dot.sum() < only_comma.sum()
+        rare, other = (only_dot, "commas") if few_dots else (only_comma, "points")
         raise ValueError(f"{show(rare)}, but other numbers have decimal {other}")
     mark = "." if only_dot.any() else "," if only_comma.any() else usual
     # 1,234 could be either. Trust the grouping only if some other number clearly has it.

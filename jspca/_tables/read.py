@@ -90,9 +90,8 @@ def _unzipped(file: IO[bytes], options: ReadOptions, notes: list[str]) -> IO[byt
         files = [str(p) for p in paths if not p.name.startswith(".") and "__MACOSX" not in p.parts]
         tables = [name for name in files if not re.search("(?i)readme|licen[cs]e|[.]names$", name)]
         if len(tables) != 1:
-            raise ValueError(
-                f"the archive holds {listing(files) or 'nothing'}; unpack the one to read"
-            )
+            held = listing(files) or "nothing"
+            raise ValueError(f"the archive holds {held}; unpack the one to read")
         notes += [f"read {tables[0]!r} from the archive"] * (len(files) > 1)
         size = archive.getinfo(tables[0]).file_size
         options.budget.require(_BYTES_PER_BYTE * size, "the unpacked file")
@@ -135,10 +134,9 @@ def read_table(source: str, options: ReadOptions, notes: list[str] | None = None
     notes = [] if notes is None else notes
     try:
         with contextlib.ExitStack() as stack:
-            file = (
-                sys.stdin.buffer if source == "-" else stack.enter_context(Path(source).open("rb"))
-            )
-            if source == "-" or not Path(source).is_file():
+            piped = source == "-"
+            file = sys.stdin.buffer if piped else stack.enter_context(Path(source).open("rb"))
+            if piped or not Path(source).is_file():
                 file = _hold(file, options, "this input")
             return samples.finish(_read(file, options, notes), options, notes)
     except ValueError as error:

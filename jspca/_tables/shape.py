@@ -93,9 +93,8 @@ def find_run(rows: list[Row]) -> Shape:
     plain = [row for row in rows if not ANNOTATION(row[1][0])]
     if sum(map(bool, map(width, plain))) < 2:
         plain = [row for row in rows if not _COMMENT(row[1][0])]
-    groups = [
-        (key, list(run)) for key, run in itertools.groupby(plain if len(plain) > 1 else rows, width)
-    ]
+    candidates = plain if len(plain) > 1 else rows
+    groups = [(key, list(run)) for key, run in itertools.groupby(candidates, width)]
     runs = [
         (_shape(run), k > 0 and not groups[k - 1][0] and len(groups[k - 1][1][-1][1]) >= key - 1)
         for k, (key, run) in enumerate(groups)

@@ -64,9 +64,8 @@ def _labels(names: list[str], top: np.ndarray) -> list[str]:
     # Most columns can be passed over at a glance.
     stepping = (np.abs(np.diff(top[:5], axis=0)) == 1).all(axis=0)
     likely = stepping | (sizes >= 1e5) | (np.arange(len(names)) < 100)
-    found = [
-        names[j] for j in np.flatnonzero(likely) if is_label(names[j], top[:, j], dwarfs and j == 0)
-    ]
+    candidates = np.flatnonzero(likely)
+    found = [names[j] for j in candidates if is_label(names[j], top[:, j], dwarfs and j == 0)]
     flags = " ".join(f"--exclude {shlex.quote(name)}" for name in found[:12])
     return [
         f"{listing(list(map(quoted, found)))} may hold dates or IDs, and would then distort the "
@@ -94,9 +93,8 @@ def _gap_codes(draft: Draft, known: np.ndarray) -> list[str]:
         names, count = [], 0
         for j in np.flatnonzero((low == code) | (high == code))[:200]:
             column = values.read(columns=slice(j, j + 1)).ravel()
-            others = np.sort(
-                column[np.isfinite(column) & (column != code) & ~np.isin(column, known)]
-            )
+            ordinary = np.isfinite(column) & (column != code) & ~np.isin(column, known)
+            others = np.sort(column[ordinary])
             if len(others) > 2 and others[0] < others[-1]:
                 quartiles = others[[len(others) // 4, 3 * len(others) // 4]]
                 spread = max(np.ptp(quartiles), np.ptp(others) / 4)

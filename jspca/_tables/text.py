@@ -71,11 +71,8 @@ class Lines:
         self._source: IO[Any] = file
         # Text that is known to be sound UTF-8 can go to the parser as it is.
         is_ready = (encoding, self._encoding, errors) == (None, "utf-8", "strict")
-        if (
-            not is_ready
-            or start.startswith(codecs.BOM_UTF8)
-            or (b"\r" in start and b"\n" not in start)
-        ):
+        old_mac = b"\r" in start and b"\n" not in start
+        if not is_ready or old_mac or start.startswith(codecs.BOM_UTF8):
             try:
                 self._source = io.TextIOWrapper(file, self._encoding, errors)
             except LookupError:
@@ -174,9 +171,8 @@ def _fit(tallies: collections.Counter[tuple[int, int]]) -> tuple[float, int]:
 def _is_aligned(sample: str) -> bool:
     """Say whether tabs only line the columns up, together with spaces."""
     rows = (line.rstrip() for line in sample.split("\n"))
-    trimmed = "".join(
-        f"{row}\n" for row in rows if "\t" in row or sum(map(is_number, row.split())) > 1
-    )
+    tabular = (row for row in rows if "\t" in row or sum(map(is_number, row.split())) > 1)
+    trimmed = "".join(f"{row}\n" for row in tabular)
     by_tabs, by_both = (max(_tallies(trimmed, d).values(), default=0) for d in ("\t", WHITESPACE))
     joined = re.search(r"(?m)(?:\S  |\.\d+ ) *[-+]?\.?\d[\d.]*(?:\t|$)", trimmed)
     return by_both > by_tabs or (by_both == by_tabs and bool(joined))

@@ -39,10 +39,8 @@ def _rows(file: IO[bytes], sheet: Any, options: ReadOptions) -> tuple[list[Row],
     width = max((column for _, column in places), default=0)
     rows = dict.fromkeys(row for row, _ in places)
     options.require(60 * width * len(rows))
-    return (
-        [(row, [texts.get((row, j + 1), "") for j in range(width)]) for row in rows],
-        [f"{get_column_letter(j)}{row}" for row, j in formulas if found[row, j] == (None, "n")],
-    )
+    unsaved = [f"{get_column_letter(j)}{i}" for i, j in formulas if found[i, j] == (None, "n")]
+    return [(row, [texts.get((row, j + 1), "") for j in range(width)]) for row in rows], unsaved
 
 
 def _merit(rows: list[Row]) -> float:
@@ -59,9 +57,8 @@ def xlsx(file: IO[bytes], options: ReadOptions, notes: list[str]) -> Draft:
     """Read the first visible sheet that holds a table, or else the one with most numbers."""
     with zipfile.ZipFile(file) as archive:
         options.require(_BYTES_PER_BYTE * sum(member.file_size for member in archive.infolist()))
-    sheets = {
-        sheet.title: sheet for sheet in openpyxl.load_workbook(file, read_only=True).worksheets
-    }
+    book = openpyxl.load_workbook(file, read_only=True)
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
     if options.sheet is not None and options.sheet not in sheets:
         raise ValueError(f"there is no sheet {options.sheet!r}, only {listing(list(sheets))}")
     visible = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]

@@ -196,11 +196,12 @@ def test_a_share_of_the_variance_and_the_bootstrap(table, capsys):
 
 @pytest.mark.slow
 def test_plots_draw_the_fit_on_the_given_axes():
+    X = spiked(sd=(6, 2, 1))  # in the shape that other tests compile for
     model, path = jspca.SpatialPCA(2).fit(X), jspca.history(X)
     figure, axes = plt.subplots(1, 5)
     assert jspca.plots.outlier_map(model, X, axes[0]).lines[0].get_xdata()[0] == model.score_cutoff_
     assert (
-        sum(len(c.get_offsets()) for c in jspca.plots.scores(model, X, axes[1]).collections) == 40
+        sum(len(c.get_offsets()) for c in jspca.plots.scores(model, X, axes[1]).collections) == 60
     )
     drawn = jspca.plots.loadings(model, axes[2]).lines[0].get_ydata()
     np.testing.assert_allclose(drawn.astype(float), model.components_[0])

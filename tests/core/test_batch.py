@@ -48,7 +48,7 @@ def test_a_chunk_follows_the_devices_memory():
 def test_the_gpus_large_chunk_path(monkeypatch):
     xs, real = np.tile(XS, (30, 1, 1)), batch.chunk_size
     monkeypatch.setattr(batch, "chunk_size", lambda device, *shape: real(_gpu(16), *shape))
-    expected = np.tile(jspca.solve_batch(XS, chunk_size=4).v, (30, 1))
+    expected = np.tile(on_numpy.solve_batch(XS).v, (30, 1))
     np.testing.assert_allclose(jspca.solve_batch(xs).v, expected, atol=1e-9)
 
 

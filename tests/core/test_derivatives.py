@@ -28,10 +28,9 @@ REGIMES = {
 }
 
 
-@jax.jit
-def outputs(x, weights):
-    fit = jspca.solve(x, weights=weights, tol=1e-14)
-    centre = jspca.spatial_median(x, weights)
+def outputs(x, weights, runtime=jspca):
+    fit = runtime.solve(x, weights=weights, tol=1e-14)
+    centre = runtime.spatial_median(x, weights)
     return jnp.concatenate([fit.v, fit.direction, jnp.array([fit.scale, fit.objective]), centre])
 
 
@@ -53,9 +52,8 @@ def test_derivatives_match_finite_differences(name):
     assert (fit.identified, (np.abs(x) == np.abs(fit.v)).all(axis=1).any()) == (identified, on_row)
     rng, h = np.random.default_rng(0), 1e-4
     for dx, dw in ((rng.normal(size=x.shape), 0 * weights), (0 * x, rng.normal(size=24))):
-        expected = (
-            outputs(x + h * dx, weights + h * dw) - outputs(x - h * dx, weights - h * dw)
-        ) / (2 * h)
+        above, below = (outputs(x + s * dx, weights + s * dw, on_numpy) for s in (h, -h))
+        expected = (above - below) / (2 * h)
         for jacobian in (forward, reverse):
             by_data, by_weights = jacobian(x, weights)
             actual = np.tensordot(by_data, dx, 2) + by_weights @ dw
@@ -107,14 +105,16 @@ def test_a_derivative_of_inference_is_right_or_outside_the_smooth_regime_nan():
         result = runtime.infer(x, runtime.solve(x, tol=1e-14))
         return jnp.array([result.cone_angle, result.p_value, result.scale_se])
 
-    jacobian, on_row = jax.jit(jax.jacrev(lambda x: numbers(jspca, x))), spiked(n=200)
+    on_row = spiked(n=200)
+    change = jax.jit(lambda x, step: jax.jvp(lambda x: numbers(jspca, x), (x,), (step,))[1])
+    assert jax.eval_shape(jax.grad(lambda x: numbers(jspca, x)[2]), on_row).shape == (200, 3)
     on_row[:70] = [3, 1, 0]
     for x, regime in ((spiked(n=200), 0), (on_row, 1), (spiked(n=200, sd=(1.6, 1, 1)), 2)):
         assert on_numpy.infer(x, on_numpy.solve(x)).regime == regime
         step = 1e-5 * x @ np.array([[3, 2, 1], [0, 1, 0.5], [0, 0, 1]])
         expected = np.array(numbers(on_numpy, x + step) - numbers(on_numpy, x - step)) / 2
         expected[2] *= np.nan if regime else 1
-        np.testing.assert_allclose(np.tensordot(jacobian(x), step, 2), expected, 1e-3, 1e-14)
+        np.testing.assert_allclose(change(x, step), expected, 1e-3, 1e-14)
 
 
 @pytest.mark.slow

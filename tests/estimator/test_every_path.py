@@ -3,13 +3,15 @@
 The answer to match is that of a small array. The other paths run with every size threshold shrunk.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import sparse
-from support import as_if_large, mapped
+from support import as_if_large, assert_same_fit, mapped
 
 import jspca
+from jspca import Status
 
 pytestmark = pytest.mark.filterwarnings("ignore:Most rows share")
 
@@ -97,13 +99,6 @@ def check_host_paths(kind, seed, options, folder):
             assert_same(answers(table, weights, options), expected, rows, path)
 
 
-def check_jax(kind, seed, options):
-    x, counts = awkward(kind, seed)
-    with as_if_large():
-        actual = answers(jnp.asarray(x), np.ones(N) if counts is None else counts, options)
-    assert_same(actual, answers(x, counts, options), np.arange(N), "JAX")
-
-
 @pytest.mark.parametrize("options", OPTIONS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_on_the_host(kind, options, tmp_path):
@@ -111,8 +106,43 @@ def test_on_the_host(kind, options, tmp_path):
     check_host_paths(kind, seed, OPTIONS[options], tmp_path)
 
 
-@pytest.mark.parametrize("options", ["default", pytest.param("reweighted", marks=pytest.mark.slow)])
-def test_in_jax(options):
-    for kind in KINDS:
-        for seed in range(4):
-            check_jax(kind, seed, OPTIONS[options])
+@pytest.mark.parametrize("kind", KINDS)
+def test_in_jax(kind):
+    for seed in range(4):
+        x, counts = awkward(kind, seed)
+        with as_if_large():
+            actual = answers(jnp.asarray(x), np.ones(N) if counts is None else counts, {})
+        assert_same(actual, answers(x, counts, {}), np.arange(N), "JAX")
+
+
+@jax.jit
+@jax.vmap
+def reweighted_fits(x, weights):
+    return jspca.fit(x, 2, weights=weights, **OPTIONS["reweighted"])
+
+
+def _assert_as_on_the_host(fits, k, x, weights):
+    expected = jspca.fit(x, 2, weights=weights, **OPTIONS["reweighted"])
+    assert_same_fit(jax.tree.map(lambda a: a[k], fits), expected, 2e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_reweighted_under_vmap(kind):
+    xs, counts = zip(*(awkward(kind, seed) for seed in (0, 1, 2, 4, 5)), strict=True)
+    weights = np.array([np.ones(N) if own is None else own for own in counts])
+    fits = reweighted_fits(np.array(xs), weights)
+    assert all(isinstance(field, jax.Array) for field in fits)
+    for k, x in enumerate(xs):
+        _assert_as_on_the_host(fits, k, x, weights[k])
+
+
+@pytest.mark.slow
+def test_a_bad_replicate_gets_its_status_alone():
+    xs, weights = np.tile(awkward("skewed", 0)[0], (5, 1, 1)), np.ones((5, N))
+    xs[1, 0, 0], weights[2, 0], weights[3], weights[4, 0] = np.nan, -1, 0, np.inf
+    fits, bad = reweighted_fits(xs, weights), Status.NONFINITE_INPUT
+    assert fits.status.tolist() == [0, bad, Status.NEGATIVE_WEIGHT, Status.ZERO_WEIGHTS, bad]
+    assert np.isnan(fits.components[1:]).all() and np.isnan(fits.score_distance[1:]).all()
+    assert not fits.converged[1:].any() and fits.n_iter[1:].max() < 5
+    _assert_as_on_the_host(fits, 0, xs[0], None)

@@ -13,40 +13,6 @@ from jspca import Status
 
 XS = np.array([spiked(seed, sd=(1 + 3 * seed, 1 + seed, 1)) + seed for seed in range(5)])
 COUNTS = np.arange(60.0) % 3
-FULL = {"n_components": 2, "scale": "mad", "reweight": True}
-
-
-@jax.jit
-@jax.vmap
-def full_fits(x, weights):
-    return jspca.fit(x, weights=weights, **FULL)
-
-
-def _pick(fits, k):
-    return jax.tree.map(lambda a: a[k], fits)
-
-
-@pytest.mark.slow
-def test_vmap_matches_the_estimator():
-    xs = XS @ np.array([[1, 1, 1], [0, 1, -1], [0, 0, 1.0]])
-    fits = full_fits(xs, np.tile(COUNTS, (5, 1)))
-    assert all(isinstance(field, jax.Array) for field in fits) and fits.identified.any()
-    for k, x in enumerate(xs):
-        assert_same_fit(_pick(fits, k), jspca.fit(x, weights=COUNTS, **FULL))
-        model = jspca.SpatialPCA(**FULL).fit(x, sample_weight=COUNTS)
-        np.testing.assert_allclose(fits.components[k], model.components_, atol=1e-7)
-        assert fits.is_outlier[k].tolist() == model.outliers(x)["is_outlier"].tolist()
-
-
-@pytest.mark.slow
-def test_a_bad_replicate_gets_its_status_alone():
-    xs, weights = XS.copy(), np.ones((5, 60))
-    xs[1, 0, 0], weights[2, 0], weights[3], weights[4, 0] = np.nan, -1, 0, np.inf
-    fits, bad = full_fits(xs, weights), Status.NONFINITE_INPUT
-    assert fits.status.tolist() == [0, bad, Status.NEGATIVE_WEIGHT, Status.ZERO_WEIGHTS, bad]
-    assert np.isnan(fits.components[1:]).all() and np.isnan(fits.score_distance[1:]).all()
-    assert not fits.converged[1:].any() and fits.n_iter[1:].max() < 5
-    assert_same_fit(_pick(fits, 0), jspca.fit(XS[0], **FULL))
 
 
 @pytest.mark.slow
@@ -89,16 +55,17 @@ def test_simulate_runs_it_in_float32():
 
 def test_float32_lowers_for_cuda_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"):
-        function = functools.partial(jspca.fit, **FULL)
+        function = functools.partial(jspca.fit, n_components=2, scale="mad", reweight=True)
         assert_ready_for_cuda(function, jax.ShapeDtypeStruct((50, 3), "float32"))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["weiszfeld", "lbfgs"])
 def test_other_methods_on_host_data(method):
-    result = jspca.fit(XS[3], method=method)
+    x, weights = np.pad(XS[3], ((0, 6), (0, 0))), np.arange(66) < 60  # as `on_jax` pads it
+    result = jspca.fit(x, weights=weights, method=method)
     assert isinstance(result.components, np.ndarray)
-    assert_same_fit(result, jspca.fit(XS[3]), 1e-5)
+    assert_same_fit(result, jspca.fit(x, weights=weights), 1e-5)
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,13 @@ pytestmark = pytest.mark.slow
 
 
 def test_weighted_data_passes():
-    report = jspca.verify(spiked(), np.arange(60) % 3)
+    report = jspca.verify(spiked(n=200), np.arange(200) % 3)
     assert report.passed and len(report.checks) == 7
     np.testing.assert_allclose(*report.variances.T.to_numpy(), rtol=1e-10)
 
 
 def test_below_the_threshold_the_variances_are_explained_away():
-    report = jspca.verify(spiked(sd=(1, 1, 1)))
+    report = jspca.verify(spiked(n=200, sd=(1, 1, 1)))
     assert report.passed and report.variances.empty and "undefined" in str(report)
 
 
@@ -34,7 +34,7 @@ def test_a_wrong_term_of_m_fails(term, monkeypatch, tmp_path, capsys):
         return tuple(m * (1 + 1e-6 * (k == term)) for k, m in enumerate(right(*arguments)))
 
     monkeypatch.setattr(hessian, "hessian_terms", wrong)
-    np.save(tmp_path / "x.npy", spiked(sd=(1, 1, 1)))
+    np.save(tmp_path / "x.npy", spiked(n=200, sd=(1, 1, 1)))
     assert main(["verify", str(tmp_path / "x.npy")]) == 1
     failed = [line for line in capsys.readouterr().out.splitlines() if line.endswith("False")]
     assert len(failed) == 1 and failed[0].startswith("M vs jax.hessian")

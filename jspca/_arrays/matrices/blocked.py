@@ -10,7 +10,6 @@ from jspca._arrays import progress
 from jspca._arrays.matrices.blocks import Index, block_rows, fill_blocks, slices
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import WHOLE, combinations, part_of, products
-from jspca._arrays.numerics import split
 from jspca._arrays.rounding import Allowance, Floor
 from jspca._arrays.threads import sum_over
 
@@ -111,7 +110,7 @@ class Prepared(Blocked):
     kept: Any = None
     lengths: Any = None
 
-    precision = float(np.finfo(float).eps)
+    loss = 1.0
 
     @classmethod
     def of(cls, table: Blocked) -> "Prepared":
@@ -141,8 +140,8 @@ class Prepared(Blocked):
     def quick_lengths(self) -> np.ndarray:
         return self.lengths
 
-    def split_lengths(self) -> tuple[np.ndarray, np.ndarray]:
-        return split(self.lengths)
+    def split_lengths(self) -> tuple[np.ndarray, float]:
+        return self.lengths, 1
 
     def squared_sines(self, shrink: Any, inverses: Any, axis: Any, cosines: Any) -> np.ndarray:
         def in_block(rows: Any) -> np.ndarray:

@@ -11,7 +11,7 @@ from jspca._arrays.frames import column_types
 from jspca._arrays.matrices.blocked import Blocked, Prepared, held
 from jspca._arrays.matrices.interfaces import Operator, Table
 from jspca._arrays.matrices.selection import Selection
-from jspca._arrays.rounding import stored_epsilon, tolerable_precision
+from jspca._arrays.rounding import stored_epsilon, tolerable_loss
 from jspca._arrays.runtime import is_jax
 
 _SURELY_FITS = 2**26  # bytes; a copy of this size needs no look at the machine
@@ -43,7 +43,7 @@ def host_table(x: Input, tol: float = 1e-10, room: float = np.inf) -> Table:
 
         require_real(x, "x")
         require_axes(x.shape, "x")
-        return Sparse.of(x, tolerable_precision(tol))
+        return Sparse.of(x, tolerable_loss(tol))
     if not isinstance(x, Selection):
         x = as_host(x, "x")
         require_axes(x.shape, "x")

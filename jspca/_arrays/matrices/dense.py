@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jspca._arrays.matrices.interfaces import WHOLE
-from jspca._arrays.numerics import dot, epsilon, inner, norm, normalise, plain_norm, split_norm
+from jspca._arrays.numerics import dot, inner, norm, normalise, plain_norm, split_norm
 from jspca._arrays.rounding import Allowance, Floor
 from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.sums import long_dot
@@ -22,16 +22,16 @@ class Dense(NamedTuple):
     measured: Array | None = None  # the rows' lengths, if they are known
 
     @property
+    def loss(self) -> float:
+        return 1
+
+    @property
     def shape(self) -> tuple[int, ...]:
         return self.x.shape
 
     @property
     def dtype(self) -> Any:
         return self.x.dtype
-
-    @property
-    def precision(self) -> float:
-        return epsilon(self.x)
 
     def times(self, vector: Array) -> Array:
         return dot(self.x, vector)

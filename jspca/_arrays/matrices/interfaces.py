@@ -13,8 +13,8 @@ class Operator(Protocol):
     """An (n, p) matrix Y as the solver sees it: products and lengths."""
 
     @property
-    def precision(self) -> float:
-        """The relative error of a row's length, or of its product with a unit vector."""
+    def loss(self) -> float:
+        """The relative error, in ε, of a row's length or of its product with a unit vector."""
 
     def times(self, vector: Array) -> Array:
         """Return Yv."""
@@ -29,7 +29,7 @@ class Operator(Protocol):
         """Return the rows' lengths, which may overflow or underflow."""
 
     def split_lengths(self) -> tuple[Array, Array]:
-        """Return them as a power of two and a factor."""
+        """Return them as two factors, a size and the rest, neither of which is out of range."""
 
     def squared_sines(self, shrink: Array, inverses: Array, axis: Array, cosines: Array) -> Array:
         """Return 1 − cos² without cancellation. Y·shrink·inverses are the rows' unit vectors."""

@@ -18,12 +18,11 @@ from jspca._arrays.matrices.blocked import Blocked
 from jspca._arrays.matrices.blocks import Index, block_rows, fill_blocks
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import WHOLE, combinations, lengths_of, products
-from jspca._arrays.numerics import norm, project_out, ratio, split
+from jspca._arrays.numerics import norm, project_out, ratio
 from jspca._arrays.rounding import Allowance, Floor
 
 # Between these, a length's square and a row's products stay in range.
 _SMALLEST, _LARGEST = 1e-140, 1e140
-_EPSILON = float(np.finfo(float).eps)
 
 
 class _Expanded(NamedTuple):
@@ -53,18 +52,18 @@ class Sparse:
     sizes: np.ndarray  # the rows' lengths
     reach: np.ndarray  # the size of the terms in a row's products; infinite if out of range
     exact: Blocked  # the same rows, expanded
-    precision: float
+    loss: float
 
     dtype = np.dtype(float)
 
     @classmethod
-    def of(cls, matrix: Any, precision: float) -> "Sparse":
+    def of(cls, matrix: Any, loss: float) -> "Sparse":
         """Wrap any of SciPy's sparse types, and leave it unchanged."""
         x = sparse.csr_array(matrix, dtype=float)
         if not x.has_canonical_format:
             x = x.copy()
             x.sum_duplicates()
-        return _measured(x, np.zeros(x.shape[1]), Blocked(_Expanded(x)), precision, None)
+        return _measured(x, np.zeros(x.shape[1]), Blocked(_Expanded(x)), loss, None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -72,7 +71,7 @@ class Sparse:
 
     def _cancelling(self, lengths: np.ndarray, squared: bool) -> np.ndarray:
         """List the rows for which results this small, or their squares, lose too many digits."""
-        loss = (self.precision / _EPSILON) ** (0.5 if squared else 1)
+        loss = self.loss ** (0.5 if squared else 1)
         safe = (self.reach <= loss * lengths) & (self.reach < np.inf)
         return np.flatnonzero(~safe & ((self.sizes != 0) | (self.reach == np.inf)))
 
@@ -126,8 +125,8 @@ class Sparse:
 
     quick_lengths = lengths
 
-    def split_lengths(self) -> tuple[np.ndarray, np.ndarray]:
-        return split(self.sizes)
+    def split_lengths(self) -> tuple[np.ndarray, float]:
+        return self.sizes, 1
 
     def squared_sines(self, shrink: Any, inverses: Any, axis: Any, cosines: Any) -> np.ndarray:
         across = self._left_by(axis[None], self.sizes * abs(cosines))
@@ -148,13 +147,9 @@ class Sparse:
 
     def normalised(self) -> "Sparse":
         inverses = ratio(1, np.where(self.reach < np.inf, self.sizes, 0))
-        return dataclasses.replace(
-            self,
-            factors=self.factors * inverses,
-            sizes=np.sign(self.sizes),
-            reach=np.where(self.reach < np.inf, self.reach * inverses, np.inf),
-            exact=self.exact.then(Dense.normalised),
-        )
+        reach = np.where(self.reach < np.inf, self.reach * inverses, np.inf)
+        scaled = {"factors": self.factors * inverses, "sizes": np.sign(self.sizes), "reach": reach}
+        return dataclasses.replace(self, exact=self.exact.then(Dense.normalised), **scaled)
 
     def without(self, basis: np.ndarray, allowance: Allowance | None = None) -> "Sparse":
         if not len(basis):
@@ -181,7 +176,7 @@ class Sparse:
             values[abs(values) <= cell[x.indices]] = 0
             x = sparse.csr_array((values, x.indices, x.indptr), (n, p))
         exact = self.exact.standardised(centre, scales, floor)
-        return _measured(x, offset, exact, self.precision, floor)
+        return _measured(x, offset, exact, self.loss, floor)
 
     def take(self, rows: np.ndarray) -> "Sparse":
         vectors = {name: getattr(self, name)[rows] for name in ("x", "factors", "sizes", "reach")}
@@ -227,7 +222,7 @@ def _deflation(basis: np.ndarray) -> Callable[[Dense], Dense]:
 
 
 def _measured(
-    x: Any, offset: np.ndarray, exact: Blocked, precision: float, floor: Floor | None
+    x: Any, offset: np.ndarray, exact: Blocked, loss: float, floor: Floor | None
 ) -> Sparse:
     """Make a table of the rows x − offset, whose lengths come from expanding the square."""
     (n, p), distance = x.shape, norm(offset)
@@ -243,7 +238,7 @@ def _measured(
         sizes[doubtful] = lengths_of(exact.take(np.flatnonzero(doubtful)))
     in_range = ((sizes > _SMALLEST) | (sizes == 0)) & (sizes + distance < _LARGEST)
     reach = np.where(in_range, sizes + distance, np.inf)
-    return Sparse(x, offset, np.empty((0, p)), np.ones(n), sizes, reach, exact, precision)
+    return Sparse(x, offset, np.empty((0, p)), np.ones(n), sizes, reach, exact, loss)
 
 
 @grams.gram_cost.register

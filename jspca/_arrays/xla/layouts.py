@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import WHOLE, Operator
-from jspca._arrays.numerics import dot, epsilon, split_norm
+from jspca._arrays.numerics import dot, split_norm
 from jspca._arrays.sums import is_long, long_dot
 
 # Up to this many columns, a transposed copy repays its cost: products then run along the long
@@ -38,8 +38,8 @@ class _Narrow(NamedTuple):
     columns: Array
 
     @property
-    def precision(self) -> float:
-        return epsilon(self.columns)
+    def loss(self) -> float:
+        return 1
 
     def times(self, vector: Array) -> Array:
         return dot(vector.T, self.columns).T
@@ -61,9 +61,8 @@ class _Narrow(NamedTuple):
         return split_norm(self.columns.T)
 
     def squared_sines(self, shrink: Array, inverses: Array, axis: Array, cosines: Array) -> Array:
-        return _sum_of_squares(
-            lambda j: self.columns[j] * shrink * inverses - cosines * axis[j], len(self.columns)
-        )
+        rows = self.columns
+        return _sum_of_squares(lambda j: rows[j] * shrink * inverses - cosines * axis[j], len(rows))
 
 
 @custom_vmap

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import WHOLE
-from jspca._arrays.numerics import dot, epsilon
+from jspca._arrays.numerics import dot
 from jspca._arrays.sums import long_dot
 
 _BLOCK_ROWS = range(1024, 255, -1)  # with so many, a batch's vectors stay in a core's cache
@@ -45,9 +45,7 @@ class Stretched:
         columns = lax.optimization_barrier(x.T)  # or XLA would fold it into slower products
         return cls(columns, jnp.ones_like(x[0]), Dense(x).quick_lengths())
 
-    @property
-    def precision(self) -> float:
-        return epsilon(self.columns)
+    loss = 1.0
 
     def dense(self) -> Array:
         """Return every entry."""
