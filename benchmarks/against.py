@@ -5,6 +5,7 @@ the other is timed. WORD chooses the jobs whose name holds it.
 """
 
 import functools
+import itertools
 import multiprocessing
 import sys
 from collections.abc import Callable
@@ -34,9 +35,9 @@ def jobs() -> dict[str, Callable[[Any], Callable[[], Any]]]:
         x = jnp.asarray(draw((10_000, 100), 30, 3), dtype)
         return lambda: jspca.bootstrap(jax.random.key(0), x, 200)
 
-    def estimator(shape: tuple[int, int], jspca: Any) -> Callable[[], Any]:
-        x = draw(shape, 10, 3)
-        return lambda: jspca.SpatialPCA().fit(x).components_
+    def estimator(shape: tuple[int, int], k: int, offset: float, jspca: Any) -> Callable[[], Any]:
+        x = draw(shape, 10 if shape[1] < 100 else 30, 3) + offset
+        return lambda: jspca.SpatialPCA(k).fit(x).components_
 
     found: dict[str, Any] = {}
     for case in CASES:
@@ -51,7 +52,10 @@ def jobs() -> dict[str, Callable[[Any], Callable[[], Any]]]:
     for dtype in ("float64", "float32"):
         found[f"bootstrap (10000, 100), {dtype}"] = functools.partial(bootstrap, dtype)
     for shape in ((20, 3), (150, 4), (500, 10), (218, 18)):
-        found[f"SpatialPCA {shape}"] = functools.partial(estimator, shape)
+        found[f"SpatialPCA {shape}"] = functools.partial(estimator, shape, 1, 100)
+    for k, offset in itertools.product((1, 5), (0, 100)):
+        tall = functools.partial(estimator, (10**6, 100), k, offset)
+        found[f"tall SpatialPCA (1000000, 100) + {offset}, k = {k}"] = tall
     return found
 
 

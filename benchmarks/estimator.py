@@ -17,18 +17,18 @@ from sklearn.decomposition import PCA
 
 import jspca
 
-ROUNDS = 3
+ROUNDS, OFFSET = 3, 100
 # The leading standard deviations; the others are 1. After one spike, components 2 to 5 are noise.
 SPECTRA = {"five spikes": [50, 15, 10, 7, 5], "one spike": [30]}
 
 
 def draw(n: int, p: int, spectrum: str) -> np.ndarray:
-    """Draw multivariate t₃ rows, off the origin."""
+    """Draw multivariate t₃ rows, far from the origin as real data is."""
     rng, leading = np.random.default_rng(0), SPECTRA[spectrum]
     x = rng.standard_normal((n, p))
     x[:, : len(leading)] *= leading
     x /= np.sqrt(rng.chisquare(3, (n, 1)) / 3)
-    x += 5
+    x += OFFSET
     return x
 
 
@@ -67,6 +67,15 @@ def reweighting(n: int, p: int) -> None:
     print(f"{n} x {p}: plain {plain:.3f} s, reweighted {robust:.3f} s ({robust / plain:.1f}x)")
 
 
+def offsets(n: int, p: int, k: int) -> None:
+    """Time the same rows at the origin and away from it, in turn."""
+    x, model = draw(n, p, "five spikes"), jspca.SpatialPCA(k)
+    tables = x - OFFSET, x
+    rounds = [[seconds(lambda t=t: model.fit(t)) for t in tables] for _ in range(ROUNDS)]
+    near, far = np.median(rounds, axis=0)
+    print(f"{n} x {p}, k = {k}: centred {near:.2f} s, offset {far:.2f} s ({far / near:.2f}x)")
+
+
 def mapped(folder: str, x: np.ndarray) -> np.ndarray:
     """Save an array, and map it read-only."""
     np.save(Path(folder, "x.npy"), x)
@@ -95,6 +104,9 @@ def main(word: str = "") -> None:
         for name, (make, k) in cases.items():
             if word in name:
                 compare(name, make(), k)
+    if word in "offset":
+        offsets(10**6, 100, 1)
+        offsets(10**6, 100, 5)
     if word in "reweighting":
         reweighting(500, 10)
         reweighting(10**6, 100)
