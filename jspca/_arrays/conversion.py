@@ -48,7 +48,9 @@ def as_host(value: Input, name: str) -> np.ndarray:
     column_types(value)  # which names a frame's column of text or dates
     try:
         array = np.asarray(value)
-        array = array.astype(float) if array.dtype == object else array
+        if array.dtype == object:  # pandas has a missing value of its own
+            nullable = hasattr(value, "iloc")
+            array = value.to_numpy(float, na_value=np.nan) if nullable else array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
     require_real(array, name)

@@ -34,7 +34,8 @@ def column_types(x: Any) -> list[Any]:
 
 
 def _type_of(column: Any, name: Any) -> np.dtype:
-    values = np.asarray(column)
+    wide = str(getattr(column, "dtype", "")).endswith("Int128")  # which NumPy cannot take by itself
+    values = np.asarray(column.cast(float) if wide else column)
     if values.dtype.kind in "biuf":
         return values.dtype
     reason = f"it holds {values.dtype}"

@@ -6,20 +6,19 @@ from the centre's own error. Three things are therefore set to zero:
 
 - the cells of a column that is constant up to that noise;
 - a row whose every cell equals the centre up to it;
-- what a projection leaves of a row, if that is no more than the noise.
-
-Every other value is taken exactly as it is.
+- what a projection leaves of a row, or a score, if it is within the noise in every cell.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jspca._arrays.numerics import epsilon, inner, norm, ratio, root, where
+from jspca._arrays.numerics import dot, epsilon, inner, norm, ratio, where
 from jspca._arrays.runtime import Array, frozen, namespace
 
 _DOUBLE, _SINGLE = (float(np.finfo(dtype).eps) for dtype in (np.float64, np.float32))
-_PROJECTION = 128  # ε of a row's length, for centring, scaling and projecting it
+_PROJECTION = 128  # ε, for centring, scaling and projecting a row
+_FITTED = 1e-10  # a loading's relative error, at the default tolerance
 _MOST = 1e-3  # of a column's spread: whatever its type, a larger difference is data
 _MOST_LOSS = 1024.0
 
@@ -92,22 +91,24 @@ class Floor(NamedTuple):
 
 
 class Allowance(NamedTuple):
-    """How much of a row can be noise: a share of its length, and a fixed amount."""
+    """How much noise m numbers of a row can hold, given its k scores."""
 
-    relative: Array
-    absolute: Array
-    tilts: Array  # (k,), by which a score multiplies the fixed amount
+    gains: Array  # (k, m), for each unit of a score
+    fixed: Array  # (m,)
 
-    def covers(self, parts: Array, scores: Array) -> Array:
-        """Mark the parts (n, m) of rows that are noise. Their scores (n, k) hold all the rest."""
-        lengths, levers = norm(scores)[:, None], 1 + norm(scores * self.tilts)[:, None]
-        most = self.relative * lengths + self.absolute * levers
-        return (parts <= most) & (most < np.inf)
+    def covers(self, numbers: Array, scores: Array) -> Array:
+        """Mark the numbers (n, m) that may be only noise. An overflow does not pass for it."""
+        most = dot(abs(scores), self.gains) + self.fixed
+        return (abs(numbers) <= most) & (most < np.inf)
+
+    def may_hold(self, lengths: Array, scores: Array) -> Array:
+        """Mark the rows whose numbers are short enough to be all noise, and are not yet zero."""
+        return (lengths > 0) & (lengths <= abs(scores) @ norm(self.gains) + norm(self.fixed))
 
 
 def tilt_of(scales: Array, sign_eigenvalues: Array) -> Array:
-    """A component may pass through one typical row. That row's noise then grows along it."""
-    return frozen(ratio(2 * sign_eigenvalues - 1, scales))
+    """Where rows lie on a line, a component passes through one, whose noise grows along it."""
+    return frozen(ratio((2 * sign_eigenvalues - 1) ** 3, scales))
 
 
 class Noise(NamedTuple):
@@ -123,24 +124,24 @@ class Noise(NamedTuple):
         """What centring sets to zero."""
         return Floor(self.cell, self.row)
 
-    def outside(self, basis: Array, tilts: Array) -> Allowance:
-        """Return the noise that is left when orthonormal rows, or zero ones, are projected out."""
-        inside = root(inner(basis.T, basis.T))
-        left = root(1 - inside**2) * basis.any().astype(basis.dtype)
-        return Allowance(*self._seen(inside, left), tilts)
-
     def along(self, basis: Array, tilts: Array) -> Allowance:
-        """Return the noise (k,) in the scores on orthonormal rows, each after those before it."""
-        squares = basis**2
-        return Allowance(*self._seen(root(squares.cumsum(axis=0) - squares), basis), tilts)
+        """Return the noise in the scores on orthonormal rows."""
+        return Allowance(*(dot(part, abs(basis).T) for part in self._in_cells(basis, tilts)))
 
-    def _seen(self, inside: Array, exposure: Array) -> tuple[Array, Array]:
-        """A row puts the share `inside` of its length in each column, and `exposure` of it shows.
+    def outside(self, basis: Array, tilts: Array) -> Allowance:
+        """Return the noise in each cell, once orthonormal rows, or zero ones, are projected out.
 
-        So a large column's noise is gone as soon as a component has taken that column.
+        A column's noise reaches another only through a component that they share.
         """
-        stored = 16 * norm(self.epsilons * inside * exposure)
-        return _PROJECTION * epsilon(inside) + stored, norm(self.offset * exposure)
+        pairs = zip(self._in_cells(basis, tilts), self.along(basis, tilts), strict=True)
+        return Allowance(*(own + dot(passed, abs(basis)) for own, passed in pairs))
+
+    def _in_cells(self, basis: Array, tilts: Array) -> Allowance:
+        xp, offset = namespace(basis), self.offset * basis.any().astype(basis.dtype)
+        computed = max(_PROJECTION * epsilon(basis), _FITTED)
+        relative = xp.maximum(xp.minimum(16 * self.epsilons, _MOST), computed)
+        gains = relative * abs(basis) + tilts[:, None] * offset + _PROJECTION * _DOUBLE
+        return Allowance(gains, offset)
 
 
 class Columns(NamedTuple):
@@ -168,12 +169,14 @@ class Columns(NamedTuple):
 
     def given_scales(self, scales: Array) -> "Columns":
         """Note the scales, beside which noise must stay small however wide the range."""
-        return self._replace(spread=namespace(scales).minimum(self.spread, scales))
+        narrower = ~self.constant & (scales < self.spread)
+        return self._replace(spread=where(narrower, scales, self.spread))
 
     @property
     def tolerance(self) -> Array:
         """The relative distance from a centre within which a single cell is noise."""
-        return where(self.constant, 48 * typical_error(self.epsilons), 0)
+        seen = 4 * ratio(self.spread, abs(self.middle))
+        return where(self.constant, seen + typical_error(self.epsilons), 0)
 
     def noise(self, centre: Array, scales: Array, averaged: Array | None = None) -> Noise:
         """Return the noise about a centre.
@@ -182,10 +185,10 @@ class Columns(NamedTuple):
         to zero it lies, and it is a sum of all of them.
         """
         xp, spread = namespace(centre), self.spread / scales
-        size, error = abs(centre / scales), 8 * typical_error(self.epsilons)
+        size, error = abs(centre / scales), typical_error(self.epsilons)
         cell = self.tolerance * size
         if averaged is not None:
-            size, error = size + xp.minimum(averaged, spread), 8 * error
+            size, error = size + xp.minimum(averaged, spread), 64 * error
         most = where(self.constant, 0, _MOST * spread)
         stored = xp.maximum(last_digit(centre), 2 * self.epsilons)
         row = xp.maximum(cell, xp.minimum(error * size, most))

@@ -65,7 +65,7 @@ class Subspace(NamedTuple):
 
         def in_block(block: Block) -> tuple[Array, ...]:
             scores = block.times(axes.T)
-            scores = where(along.covers(abs(scores), scores), 0, scores)
+            scores = where(along.covers(scores, scores), 0, scores)
             return block.lengths(), scores, block.without(axes, outside).lengths()
 
         lengths, scores, distances = self.standard.rows(table).per_row(in_block)

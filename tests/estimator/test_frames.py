@@ -58,6 +58,16 @@ def test_a_column_of_text_or_dates_is_named(cell, make, fit):
         fit(make({"a": [1.0, 2, 4], "when": [cell] * 3}))
 
 
+def test_nullable_and_very_wide_columns():
+    frame = pd.DataFrame({"a": pd.array([1, 2, 9], "Int64"), "b": pd.array([1, 0, 1], "boolean")})
+    wide = pl.DataFrame({"a": pl.Series([1, 2, 9], dtype=pl.Int128), "b": [1.0, 0, 1]})
+    for table in (frame, wide):
+        assert jspca.fit(table).scales == pytest.approx(jspca.fit([[1, 1], [2, 0], [9, 1]]).scales)
+    frame.loc[0, "b"] = pd.NA
+    with pytest.raises(ValueError, match="NaN"):
+        jspca.fit(frame)
+
+
 @pytest.mark.parametrize(
     "hold",
     [lambda x: x, list, tuple, lambda x: [list(row) for row in x]],

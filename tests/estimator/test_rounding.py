@@ -10,6 +10,11 @@ from support import angle, as_if_large, spiked
 
 import jspca
 from jspca import SpatialPCA
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.runtime import quietly
+from jspca._estimator.procedure import run
+from jspca._estimator.subspace import Given, Plan
+from jspca._solver.stopping import stopping_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore:Most rows share")
 stores = pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
@@ -88,13 +93,65 @@ def test_a_column_of_totals_changes_nothing(dtype, store):
     assert fit.is_outlier.tolist() == expected.is_outlier.tolist()
 
 
+def test_a_mad_that_is_only_rounding_gives_way_to_the_mean_deviation():
+    x = _with_totals("float64")
+    x[:30, 3] = 2
+    fit = jspca.fit(x, scale="mad")
+    assert fit.zero_mad[3] and fit.column_scales[3] == pytest.approx(0.1 * np.sqrt(np.pi / 2))
+
+
 @pytest.mark.parametrize(("dtype", "size"), [("float64", 1e-11), ("float32", 1e-4)])
 def test_a_small_real_spread_is_kept(dtype, size):
     x = spiked(n=200, sd=(5, 2, 1))
     fit, expected = (jspca.fit(t, 2, scale="mad") for t in ((1 + size * x).astype(dtype), x))
     np.testing.assert_allclose(fit.explained_variance, expected.explained_variance, rtol=0.02)
-    thin = np.column_stack([x[:, 0], x[:, 0] + size * x[:, 2] * 10]).astype(dtype)
-    assert (jspca.fit(thin).orthogonal_distance > 0).mean() > 0.9
+
+
+@pytest.mark.parametrize(("dtype", "noise"), [("f8", 1e-8), ("f4", 1e-4), ("f2", 1e-2)])
+def test_a_thin_cloud_keeps_its_distances(dtype, noise):
+    x = (spiked(n=1000, sd=[1]) + spiked(1, 1000, [noise] * 10)).astype(dtype)
+    assert (jspca.fit(x).orthogonal_distance > 0).mean() > 0.99
+
+
+@pytest.mark.parametrize(("dtype", "offset", "unit"), [("f4", 1000, 2e-3), ("f8", 1.7e9, 3e-4)])
+def test_a_fill_code_does_not_turn_fine_data_into_rounding(dtype, offset, unit):
+    x = (offset + spiked(n=1000, sd=(5, 2, 1)) * unit).astype(dtype)
+    clean = jspca.fit(x, 2)
+    x[0] = -999
+    fit = jspca.fit(x, 2)
+    np.testing.assert_allclose(fit.scales, clean.scales, rtol=0.05)
+    assert (fit.is_outlier == clean.is_outlier).mean() > 0.99
+
+
+@stores
+def test_one_columns_noise_stays_in_that_column(store):
+    x = np.column_stack([spiked(n=1000, sd=(5, 2, 1)), np.full(1000, 20240101)]).astype("f4")
+    model = SpatialPCA(2).fit(x)
+    assert model.outliers(np.array([[0, 0, 0, 20240501.0]]))["is_outlier"][0]
+    x[0, 3] = 0
+    np.testing.assert_allclose(jspca.fit(store(x), 2).scales, model.scales_, rtol=0.05)
+
+
+@pytest.mark.parametrize("ratio", [1e4, 1e6])
+def test_float32_arithmetic_keeps_small_columns_beside_a_large_one(ratio):
+    x = spiked(n=400, sd=(ratio, 2, 1, 0.5)).astype("f4")
+    stopping = stopping_rule("accelerated", x.dtype, None, None)
+    given = Given(Dense(x), np.full(4, np.finfo("f4").eps), None, None, stopping, None)
+    with quietly():  # as JAX runs it, with no float64
+        fit = run(Plan(2, "median", False, False, "accelerated"), given).fit
+    expected = jspca.fit(x, 2, center="median")
+    np.testing.assert_allclose(fit.explained_variance, expected.explained_variance, rtol=0.05)
+
+
+@pytest.mark.parametrize("store", [np.asarray, sparse.csr_array, lambda x: x[np.lexsort(x.T)]])
+@pytest.mark.parametrize("kind", ["scores and their total", "indicators"])
+def test_many_equal_rows_of_low_rank_have_no_distance(kind, store):
+    rng = np.random.default_rng(1)
+    scores = rng.integers(1, 6, (30_000, 3))
+    x = np.column_stack([scores, scores.sum(axis=1)])
+    x = np.eye(4)[rng.choice(4, 3000, p=[0.1, 0.2, 0.3, 0.4])] if kind == "indicators" else x
+    fit = jspca.fit(store(x), 3, reweight=kind != "indicators")  # which would drop a rare one
+    assert fit.support.all() and not fit.orthogonal_distance.any()
 
 
 @pytest.mark.parametrize("offset", [0, 300, 1e5])

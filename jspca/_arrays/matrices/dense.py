@@ -84,9 +84,9 @@ class Dense(NamedTuple):
             rest = rest - dot(dot(rest, basis.T), basis)
         if allowance is None:
             return Dense(rest)
-        noise = allowance.covers((lengths := norm(rest))[:, None], scores)
-        if namespace(noise) is np and not noise.any():
+        if namespace(rest) is np and not allowance.may_hold(lengths := norm(rest), scores).any():
             return Dense(rest, lengths)
+        noise = allowance.covers(rest, scores).all(axis=1, keepdims=True)
         return Dense(rest * (~noise).astype(self.dtype))
 
     def standardised(self, centre: Array, scales: Array, floor: Floor | None = None) -> "Dense":

@@ -20,6 +20,7 @@ from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import WHOLE, combinations, lengths_of, products
 from jspca._arrays.numerics import norm, project_out, ratio
 from jspca._arrays.rounding import Allowance, Floor
+from jspca._arrays.runtime import quietly
 
 # Between these, a length's square and a row's products stay in range.
 _SMALLEST, _LARGEST = 1e-140, 1e140
@@ -63,7 +64,8 @@ class Sparse:
         if not x.has_canonical_format:
             x = x.copy()
             x.sum_duplicates()
-        return _measured(x, np.zeros(x.shape[1]), Blocked(_Expanded(x)), loss, None)
+        with quietly():
+            return _measured(x, np.zeros(x.shape[1]), Blocked(_Expanded(x)), loss, None)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -156,8 +158,8 @@ class Sparse:
             return self
         scores = self.times(basis.T)
         sizes = self._left_by(basis, norm(scores))
-        if allowance is not None:
-            sizes[allowance.covers(sizes[:, None], scores)[:, 0]] = 0
+        if allowance and len(short := np.flatnonzero(allowance.may_hold(sizes, scores))):
+            sizes[short] *= lengths_of(self.exact.take(short).without(basis, allowance)) > 0
         whole, exact = np.vstack([self.basis, basis]), self.exact.then(_deflation(basis))
         return dataclasses.replace(self, basis=whole, sizes=sizes, exact=exact)
 
