@@ -93,6 +93,48 @@ def test_one_column_gives_the_sign_tests_interval(n):
     np.testing.assert_allclose(result.scale_interval, [41, n - 40], atol=1e-6)
 
 
+def _on_a_row():
+    x = spiked(n=60)
+    x[:9] = [2.5, 0.05, 0]
+    return x
+
+
+@pytest.mark.parametrize(
+    "x", [_on_a_row(), *(spiked(seed, 60, (1.4, 1, 1)) for seed in range(1, 9))]
+)
+def test_outside_the_smooth_regime_the_interval_inverts_the_slope_test(x):
+    fit, result = on_numpy.solve(x), _infer(x)
+    assert result.regime != Regime.SMOOTH
+
+    def slopes(length, rows=x):
+        return plain_scores(length * fit.direction, rows) @ fit.direction / (2 * length)
+
+    others = x[(abs(x) != abs(fit.v)).any(axis=1)]  # a row on the fit has a slope of ±1
+    squares = (slopes(fit.scale or 1e-7, others) ** 2).sum() + len(x) - len(others)
+    limit = stats.norm.ppf(0.975) * np.sqrt(squares) / len(x)
+    for end, slope in zip(result.scale_interval, (-limit, limit), strict=True):
+        assert slopes(end + 1e-6).mean() > slope
+        assert end == 0 or slopes(end - 1e-6).mean() < slope
+
+
+def test_on_a_row_the_direction_keeps_the_other_rows_sandwich():
+    x = _on_a_row()
+    fit = on_numpy.solve(x)
+    across, scores = np.eye(3) - np.outer(fit.direction, fit.direction), plain_scores(fit.v, x[9:])
+    bread = np.linalg.pinv(
+        across @ (jspca.hessian(fit.v, x) + 2 * 9 / 60 * np.eye(3)) @ across, 1e-9
+    )
+    expected = bread @ scores.T @ scores @ bread / (60 * fit.scale) ** 2
+    np.testing.assert_allclose(_infer(x).direction_covariance, expected, atol=1e-10)
+
+
+def test_the_cone_holds_the_level_of_the_limit_law():
+    result = _infer(spiked(n=5000, sd=(9, 2, 1, 1, 1)), level=0.9)
+    variances = np.linalg.eigvalsh(result.direction_covariance)
+    squares = np.random.default_rng(0).normal(size=(100_000, 5)) ** 2 @ variances
+    assert np.mean(squares < np.sin(result.cone_angle) ** 2) == pytest.approx(0.9, abs=0.01)
+
+
 def test_degenerate_samples_give_no_nan():
     repeated, tied = spiked(), np.tile(np.eye(3), (20, 1))
     repeated[:40] = [3, 1, 0]

@@ -40,6 +40,16 @@ def test_a_tied_median_is_the_midpoint_in_any_order(order, n):
     assert n > 60 or jspca.spatial_median(x).tolist() == [0.5, 0.5, 0]
 
 
+@pytest.mark.parametrize("width", [1e-6, 1e-7, 1e-13])
+def test_a_tight_cluster_away_from_the_start_is_resolved(width):
+    for seed in range(5):
+        x = spiked(seed, 200, [1] * 3)
+        x[:96] *= width
+        x[96:] = abs(x[96:]) * np.where(np.arange(104)[:, None] % 2, [1, 9, 0], [1, -9, 0])
+        fit = jspca.fit(x)
+        assert fit.status == 0 and median_residual(fit.center, x) < 2e-10
+
+
 def test_gross_codes_and_tight_clusters_never_give_a_false_centre():
     rng = np.random.default_rng(0)
     for _ in range(150):

@@ -43,6 +43,18 @@ def test_order_rotation_weights_and_storage_do_not_matter(n):
     assert other.orthogonal_cutoff == pytest.approx(fit.orthogonal_cutoff)
 
 
+def test_the_result_is_the_plain_fit_of_the_kept_rows():
+    x = spiked(n=200, sd=(9, 1, 1))
+    x[:50] += [40, 30, 0]
+    model = jspca.SpatialPCA(reweight=True).fit(x)
+    plain = jspca.SpatialPCA().fit(x[model.support_])
+    assert not model.support_[:50].any()
+    for name in ("center_", "components_", "scales_", "explained_variance_"):
+        np.testing.assert_allclose(getattr(model, name), getattr(plain, name), atol=1e-7)
+    for actual, expected in zip(model.inference_, plain.inference_, strict=True):
+        np.testing.assert_allclose(actual, expected, atol=1e-7)
+
+
 def test_the_cut_offs_come_from_every_row():
     x = spiked(1, 100_000, [9, 1, 1, 1, 1])
     fits = [jspca.fit(rows, reweight=True) for rows in (x, x[20:])]
