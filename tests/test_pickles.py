@@ -23,6 +23,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.Inconsistent
 
 
 def load(name, folder=FOLDER):
+    if folder == FOLDER and name in ("studies", "summary", "verification"):
+        pytest.importorskip("pandas", "3", "an older pandas cannot read pandas 3's frames")
     return pickle.loads((folder / f"{name}.pickle").read_bytes())
 
 
@@ -56,7 +58,6 @@ def test_other_stored_results():
     assert others["population"].psi == pytest.approx(jspca.theory.population(4, 3).psi)
     assert others["unfitted"].fit(X).components_.shape == (3, 3)
     assert {jspca.solve, jspca.verify, jspca.plots.scores} < set(others["functions"])
-    assert load("verification").passed
 
 
 def test_stored_studies_draw_and_replay():
@@ -101,6 +102,7 @@ def test_results_of_format_2_hold_what_they_held():
 
 
 def test_a_pickle_loads_before_jspca_is_imported():
+    assert load("verification").passed
     script = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))))"
     out = finish(start_python("-c", script, FOLDER / "verification.pickle"))
     assert "jspca.Verification" in out

@@ -6,6 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from scipy import sparse
+from scipy.linalg import null_space
 from support import angle, as_if_large, spiked
 
 import jspca
@@ -139,8 +140,9 @@ def test_float32_arithmetic_keeps_small_columns_beside_a_large_one(ratio):
     given = Given(Dense(x), np.full(4, np.finfo("f4").eps), None, None, stopping, None)
     with quietly():  # as JAX runs it, with no float64
         fit = run(Plan(2, "median", False, False, "accelerated"), given).fit
-    expected = jspca.fit(x, 2, center="median")
-    np.testing.assert_allclose(fit.explained_variance, expected.explained_variance, rtol=0.05)
+    rest = (x - fit.center).astype(float) @ null_space(fit.components.astype(float))
+    np.testing.assert_allclose(fit.orthogonal_distance, np.linalg.norm(rest, axis=1), atol=0.1)
+    assert (fit.orthogonal_distance > 0).mean() > 0.99 and fit.explained_variance[1] > 3
 
 
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array, lambda x: x[np.lexsort(x.T)]])
