@@ -74,6 +74,8 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         text = f"{verb} these columns: names, positions or ranges such as 2-5"
         add(flag, action="append", default=[], metavar="A,B", help=text)
     add("--drop-incomplete", action="store_true", help="leave out rows with a missing value")
+    text = "also leave out rows with a word among the numbers, or too many cells"
+    add("--drop-unreadable", action="store_true", help=text)
     text = "a value that marks a gap, such as -99.99"
     add("--missing", type=_codes, action="extend", default=[], metavar="CODE", help=text)
     text = "ignore these file rows, such as 2,5-9 or 40- for all from 40 on"

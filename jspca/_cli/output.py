@@ -58,6 +58,7 @@ def as_json(
         },
     }
     result |= {"outliers": flagged, "inference": inference, "notes": list(summary.notes)}
+    result["skipped"] = sorted(table.notes.skipped, key=lambda span: span["first"])
     if drawn is not None:
         part: dict[str, Any] = {"n_resamples": drawn.n_resamples, "failures": drawn.failures}
         part["level"], result["bootstrap"] = summary.level, part

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from jspca._arrays.memory import budget
 from jspca._cli.progress import shown
 from jspca._tables.read import read_table
-from jspca._tables.table import ReadOptions, Table
+from jspca._tables.table import Notes, ReadOptions, Table
 
 
 def note(message: object) -> None:
@@ -23,7 +23,7 @@ def read(arguments: argparse.Namespace, working_cells: Callable[[int, int], floa
     """
     names = [field.name for field in dataclasses.fields(ReadOptions)][1:]
     options = ReadOptions(budget(arguments.max_memory), *(getattr(arguments, n) for n in names))
-    notes: list[str] = []
+    notes = Notes()
     try:
         with shown("reading the file"):
             table = read_table(arguments.file, options, notes)

@@ -1,10 +1,11 @@
 """Readers of npy, parquet, Stata and MATLAB files."""
 
+import contextlib
 import io
 import math
 import subprocess
 import sys
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,12 @@ from jspca._tables.columns import Draft, from_array, from_frame
 from jspca._tables.table import ReadOptions, listing
 
 _CELL_BYTES = 40
-_MATLAB_NUMBERS = ("double", "single", "int", "uint")
+_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 _LOAD_MATRIX = """
 import io, sys, numpy, scipy.io
 source, name, out = io.BytesIO(sys.stdin.buffer.read()), sys.argv[1], io.BytesIO()
-numpy.save(out, scipy.io.loadmat(source, variable_names=[name])[name], allow_pickle=False)
+x = scipy.io.loadmat(source, variable_names=[name])[name]
+numpy.save(out, 1 * (x.toarray() if hasattr(x, 'toarray') else x), allow_pickle=False)
 sys.stdout.buffer.write(out.getvalue())
 """
 
@@ -66,22 +68,28 @@ def stata(file: IO[bytes], options: ReadOptions, notes: list[str]) -> Draft:
 
 def matlab(file: IO[bytes], options: ReadOptions, notes: list[str]) -> Draft:
     """Read the largest matrix in a MATLAB file, or the one that --sheet names."""
-    from scipy.io import whosmat
+    from scipy.io.matlab import varmats_from_mat, whosmat
 
-    sizes = {
-        name: math.prod(shape)
-        for name, shape, kind in whosmat(file)
-        if len(shape) == 2 and kind.startswith(_MATLAB_NUMBERS)
-    }
-    if not sizes:
-        raise ValueError("it holds no plain matrix; save the table as CSV, with writetable")
-    name = options.sheet or max(sizes, key=sizes.__getitem__)
+    version_5 = file.read(6) == b"MATLAB"
+    found, sizes, count = dict[str, Any](), dict[str, int](), 0
+    for title, part in varmats_from_mat(file) if version_5 else [("", file)]:
+        listed = [("", (), "object")]
+        with contextlib.suppress(TypeError):  # SciPy cannot list a string or a table
+            listed = whosmat(part)
+        for name, shape, kind in listed if title or not version_5 else ():
+            count += kind != "char"
+            if len(shape) == 2 and kind.startswith(_MATLAB_NUMBERS):
+                found[name], sizes[name] = (part, min(shape)), math.prod(shape)
+    name = options.sheet or max(sizes, key=sizes.__getitem__, default="")
+    # A vector beside a table, a structure or a cell array is probably only its labels.
+    if not sizes or (not options.sheet and found[name][1] < 2 and count > len(sizes)):
+        vectors = f", or choose {listing(list(sizes))} with --sheet" * bool(sizes)
+        raise ValueError(f"it holds no plain matrix; save it as CSV, with writetable{vectors}")
     if name not in sizes:
         raise ValueError(f"there is no matrix {name!r}, only {listing(list(sizes))}")
     options.require(_CELL_BYTES * sizes[name])
-    if len(sizes) > 1 and options.sheet is None:
-        notes.append(f"read the matrix {name!r}, of {listing(list(sizes))} (see --sheet)")
-    file.seek(0)
+    notes.append(f"read the matrix {name!r}, of {listing(list(sizes))} (see --sheet)")
+    (file := found[name][0]).seek(0)
     # A damaged file can crash SciPy's reader, so it gets a process of its own.
     command = [sys.executable, "-P", "-c", _LOAD_MATRIX, name]
     loaded = subprocess.run(command, input=file.read(), capture_output=True)

@@ -1,43 +1,25 @@
-"""Follow a table from its first row to its last."""
+"""Follow a table from its first row to its last.
+
+A row that has numbers in the table's columns is either kept, or named in an error. Only metadata
+above the header and a second table are exempt. A row with none is kept if the table goes on below
+it, unless it is a comment or belongs to the header.
+"""
 
 import re
 from collections.abc import Iterable
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
-from jspca._arrays.threads import sum_over
-from jspca._tables.header import find_start
-from jspca._tables.numbers import is_number
+from jspca._tables.cells import Part, Sheet
+from jspca._tables.header import commented_names, find_start
+from jspca._tables.numbers import FRACTION, is_date, is_number, roughly
 from jspca._tables.shape import find_run
-from jspca._tables.table import ReadOptions, Row, listing, quoted, spans
+from jspca._tables.suspects import refuse_totals
+from jspca._tables.table import Notes, ReadOptions, Row, listing, spans
 from jspca._tables.text import WHITESPACE
 
 _HEADING_ROWS = 8
-_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|mean|average):?").fullmatch
-
-
-class Part(NamedTuple):
-    """Some of a table's rows. Each cell is held as a number, or else as text."""
-
-    rows: np.ndarray  # in the file
-    columns: dict[int, np.ndarray]  # those held as numbers, with NaN for a gap
-    texts: pa.Array
-    places: np.ndarray  # of the texts, counting cells row by row
-
-
-class Sheet(NamedTuple):
-    """A whole table, joined from its parts. A row-name column's name is empty."""
-
-    names: list[str]
-    has_header: bool
-    rows: np.ndarray
-    values: np.ndarray  # with NaN in place of text
-    counts: np.ndarray  # of each column's values
-    texts: pd.Series
-    places: np.ndarray
 
 
 class Body:
@@ -48,35 +30,41 @@ class Body:
         head: Iterable[Row],
         options: ReadOptions,
         delimiter: str | None,
-        notes: list[str],
+        notes: Notes,
         declared: list[str] | None = None,
     ) -> None:
         """`declared` holds names that the file gives apart from the table."""
-        self._options, self._delimiter, self._notes = options, delimiter, notes
+        self._options, self._notes = options, notes
         if not (rows := self._filled(head)):
             raise ValueError("the file is empty")
-        self.shape = shape = find_run(rows)
+        self.shape = shape = find_run(rows, delimiter == WHITESPACE)
         comments = {row: cells for row, cells in rows if shape.is_comment(cells)}
         if not (rows := [row for row in rows if row[0] not in comments]):
             raise ValueError("the file holds only comments")
-        names, body = find_start(rows, shape, False if declared else options.header, notes)
+        header, body = find_start(rows, shape, False if declared else options.header, notes)
         if not body:
             raise ValueError("the file has a header but no rows")
-        start = (names or body[0])[0]
-        if not names and options.header is None and (cells := comments.get(start - 1)):
-            words = [word for word in (cells[0].lstrip("# "), *cells[1:]) if word]
-            if len(words) == shape.width:  # as NumPy's savetxt writes them
-                names, _ = (start - 1, words), comments.pop(start - 1)
-        self._skipped = [row for row, _ in rows if row < start] + list(comments)
+        start = (header or body)[0][0]
+        last_comment = not header and options.header is None and comments.get(start - 1)
+        if last_comment and (names := commented_names(last_comment, shape)):
+            header, _ = [(start - 1, names)], comments.pop(start - 1)
+        self._skipped: dict[str, list[int]] = {"repeated header": [], "second table": []}
+        self._skipped["title or comment"] = [row for row, _ in rows if row < start] + list(comments)
         if delimiter == "," and shape.width == 2 and not (options.delimiter or options.decimal):
-            _refuse_lone_commas(body, len(names[1]) == 1 if names else rows[0][0] < start)
-        self._header = names[1] if names else declared
-        self.names = _fit_names(names or (start, declared or []), shape.width, body)
+            one_name = len(header[0][1]) == 1 if header else rows[0][0] < start
+            if one_name and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(c)) for _, c in body):
+                doubt = f"row {body[0][0]} could be two columns, or one with decimal commas"
+                raise ValueError(f"{doubt}; say which with --delimiter , or --decimal ,")
+        self._header = header[0][1] if header else declared or []
+        self.names = _fit_names((start, self._header), shape.width, body)
+        # Names that are all small whole numbers could come again as a sample.
+        like_data = all(name.isdigit() and len(name) < 3 for name in self._header)
+        self._recurs = not like_data or bool(FRACTION.search(" ".join(shape.rows[-1][1])))
         self._parts: list[Part] = []
-        self._pending: list[Row] = []  # rows since the last data, which may be a footer
-        self._last, self._final, self._size = body[0][0] - 1, list[str](), 0
-        self._first = body[0][1]
-        self.ended = False
+        self._pending: list[Row] = []  # rows with no numbers since the last that had some
+        self._misfits: list[tuple[int, int]] = []  # rows of another width, and that width
+        self._final: Row = (body[0][0] - 1, [])  # the last row of data
+        self._elsewhere, self._size = False, 0  # whether a second table is going on
         self.take(body)
 
     def _filled(self, rows: Iterable[Row]) -> list[Row]:
@@ -87,63 +75,81 @@ class Body:
             return [(row, ["NA" if c in words else c for c in cells]) for row, cells in filled]
         return filled
 
-    @property
-    def is_running(self) -> bool:
-        """Whether the last row seen was data."""
-        return not self._pending
-
-    def _belongs(self, row: int, cells: list[str]) -> bool:
-        """Say whether a row is surely the table's. After a break, that takes more."""
-        shape, (numbers, words) = self.shape, self.shape.tally(cells)
-        marked = not numbers + words and any(cells[j] for j in shape.numeric if j < len(cells))
-        whole = len(cells) > shape.numeric[-1] and not any(cells[len(self.names) :])
-        if self._pending or row > self._last + 1:
-            enough = numbers > 1 or len(shape.numeric) < 3 or bool(self._options.columns)
-            return whole and (marked or (enough and shape.is_data(cells)))
-        repeated = words > 1 and len(set(shape.entries(cells))) == 1
-        complete = numbers > 0 and numbers + words == len(shape.numeric)
-        damaged = complete and self._delimiter != WHITESPACE
-        return shape.is_data(cells) or (whole and bool(marked or repeated or damaged))
-
-    def _starts_another(self, cells: list[str]) -> bool:
-        """Say whether a row is the first with numbers under another table's header."""
-        numbers_before, _ = self.shape.tally(self._pending[-1][1])
-        if numbers_before or not self._final or not any(map(is_number, cells)):
+    def _is_header(self, cells: list[str]) -> bool:
+        """Say whether a row repeats the names of the numeric columns."""
+        j = min(self.shape.numeric[-1], len(self._header) - 1)
+        if j < 0 or j >= len(cells) or cells[j].lower() != self._header[j].lower():
             return False
-        return self.shape.separates(self._pending[-_HEADING_ROWS:], self._last, self._header)
+        own, theirs = (" ".join(self.shape.entries(row)).lower() for row in (self._header, cells))
+        return bool(own) and own == theirs and self._recurs
+
+    def _belongs(self, cells: list[str]) -> bool:
+        """Say whether a row is the table's, even if it is the last."""
+        shape = self.shape
+        marked = len(cells) > shape.numeric[-1] and any(cells[j] for j in shape.numeric)
+        entries = shape.entries(cells)
+        with_units = len(entries) == len(shape.numeric) > 1 and all(e[0].isdigit() for e in entries)
+        wordy = shape.is_uniform(cells) and not any(self._is_header(c) for _, c in self._pending)
+        return shape.is_data(cells) or (marked and not entries) or with_units or wordy
+
+    def _other_periods(self, label: str) -> bool:
+        """Recognise a series that begins again under a title, as yearly after monthly figures."""
+        (_, final), titled = self._final, len(self._pending) > 1 or self._elsewhere
+        dated = bool(final) and not self.names[0] and is_date(final[0]) and label.isdigit()
+        return bool(dated and titled and (len(label) != len(final[0]) or label <= final[0]))
+
+    def _settle_pending(self, cells: list[str]) -> None:
+        """Numbers resume with these cells. Skip the rows before them if they were a heading."""
+        if repeated := any(self._is_header(other) for _, other in self._pending):
+            self._elsewhere = self._other_periods(cells[0])
+        elif self._final[1]:
+            self._elsewhere = self.shape.separates(self._pending[-_HEADING_ROWS:], self._final[0])
+        if repeated or self._elsewhere:
+            reason = "second table" if self._elsewhere else "repeated header"
+            self._skipped[reason] += [row for row, _ in self._pending]
+            self._pending = []
 
     def take(self, rows: Iterable[Row]) -> None:
-        """Add the next rows, up to the table's end."""
-        shape, width, accepted = self.shape, len(self.names), []
+        """Add the next rows."""
+        shape, accepted = self.shape, []
         for row, cells in self._filled(rows):
             usual = len(cells) == shape.width and is_number(cells[shape.numeric[0]])
-            if not usual and shape.is_comment(cells):
-                self._skipped.append(row)
+            if not (usual and not shape.spaced) and shape.is_comment(cells):
+                self._skipped["title or comment"].append(row)
                 continue
-            if self._pending and self._starts_another(cells):
-                self.ended = True
-                break
-            if (usual and not self._pending and row == self._last + 1) or self._belongs(row, cells):
+            heads = self._is_header(cells)
+            belongs = not heads and (usual or self._belongs(cells))
+            if self._pending and not heads and (belongs or any(map(is_number, cells))):
+                self._settle_pending(cells)
+            if self._elsewhere and not heads and not self._pending:
+                self._skipped["second table"].append(row)
+            elif belongs:
                 accepted += [*self._pending, (row, cells)]
-                self._pending, self._last, self._final = [], row, cells
+                self._pending, self._final = [], (row, cells)
             else:
                 self._pending.append((row, cells))
-        flat = []
+        flat, width = [], len(self.names)
         for row, cells in accepted:
             # Short rows are padded. Between spaces there is no telling which cell is missing.
-            if any(cells[width:]) or (len(cells) < width and self._delimiter == WHITESPACE):
-                raise ValueError(
-                    f"row {row} has {len(cells)} cells where the table has {width}; mend it, "
-                    f"or use --skip-rows {row}, or --skip-rows {row}- if the table ends there"
-                )
+            if any(cells[width:]) or (len(cells) < width and shape.spaced):
+                self._misfits.append((row, len(cells)))
+                cells = []
             flat += cells if len(cells) == width else (cells + [""] * width)[:width]
         numbers = np.array([row for row, _ in accepted], int)
         self._add(Part(numbers, {}, pa.array(flat, pa.large_string()), np.arange(len(flat))))
 
-    def extend(self, part: Part, final: Row) -> None:
-        """Add the next rows, already parsed. `final` is the last of them as text."""
-        self._last, self._final = final
-        self._add(part)
+    def extend(self, part: Part, final: Row) -> bool:
+        """Add the next rows, already parsed, unless they need a closer look.
+
+        `final` is the last of them as text.
+        """
+        names = {j: roughly(self.names[j]) for j in part.columns}
+        numeric = not np.isnan(list(names.values())).any()
+        again = numeric and np.all([part.columns[j] == name for j, name in names.items()], 0).any()
+        if plain := not (again or self._pending or self._elsewhere):
+            self._final = final
+            self._add(part)
+        return plain
 
     def _add(self, part: Part) -> None:
         self._parts.append(part)
@@ -153,55 +159,32 @@ class Body:
 
     def sheet(self) -> Sheet:
         """Join the rows so far."""
-        parts, width = self._parts, len(self.names)
-        ends = np.cumsum([len(part.rows) for part in parts])
-        values, starts = np.empty((ends[-1], width)), [0, *ends[:-1]]
-
-        def fill(k: int) -> np.ndarray:
-            own, counts = values[starts[k] : ends[k]], np.zeros(width, int)
-            own[:] = np.nan
-            for j, column in parts[k].columns.items():
-                own[:, j], counts[j] = column, len(column) - np.count_nonzero(np.isnan(column))
-            return counts
-
-        counts = sum_over(fill, range(len(parts)))
-        rows = np.concatenate([part.rows for part in parts])
-        texts = pd.arrays.ArrowStringArray(pa.chunked_array([part.texts for part in parts]))
-        places = np.concatenate([p.places + k * width for p, k in zip(parts, starts, strict=True)])
-        return Sheet(self.names, bool(self._header), rows, values, counts, pd.Series(texts), places)
+        return Sheet(self._parts, self.names, bool(self._header))
 
     def finish(self) -> Sheet:
         """Report what was left out, and return the table."""
-        if self._skipped:
-            rows = listing(spans(sorted(self._skipped)))
-            self._notes.append(f"rows skipped as a title or comment: {rows}")
+        self._skipped["footer"] = [row for row, _ in self._pending]
+        for reason, rows in self._skipped.items():
+            if rows:
+                shown = listing(spans(sorted(rows)))
+                self._notes.skip(sorted(rows), reason)
+                self._notes.append(f"rows skipped as a {reason}: {shown} ({len(rows)} in all)")
+        if second := self._skipped["second table"]:
+            self._notes.append(f"to read the second table, use --skip-rows 1-{second[0] - 1}")
         if not self._header:
             self._notes.append("no header was found, so the columns are named V1, V2, ...")
-        if self._pending:
-            (first, cells), count = self._pending[0], len(self._pending)
-            shown = quoted(" ".join(cells).strip())
-            self._notes.append(
-                f"a second table starts at row {first} ({shown}), and was skipped. To read it, use "
-                f"--skip-rows 1-{first - 1}; to join it to the first, --skip-rows "
-                f"{','.join(spans([row for row, _ in self._pending]))}"
-                if self.ended
-                else f"rows from {first} on were skipped as a footer ({count} in all: {shown})"
+        if self._misfits and not self._options.drop_unreadable:
+            (row, count), all_rows = self._misfits[0], spans([row for row, _ in self._misfits])
+            labelled = self.shape.spaced and bool(self.shape.labels)
+            cause = "; a label that holds a space needs quotes" * labelled
+            raise ValueError(
+                f"row {row} has {count} cells where the table has {len(self.names)}{cause}. Mend "
+                f"such rows ({len(self._misfits)} in all: {listing(all_rows)}), or leave them out "
+                "with --drop-unreadable or --skip-rows"
             )
         sheet, self._parts = self.sheet(), []
-        is_total = any(map(_TOTAL, self._final)) and not any(map(_TOTAL, self._first))
-        if is_total and len(sheet.rows) > 2:
-            row = self._last
-            raise ValueError(f"row {row} looks like a total; rename it, or use --skip-rows {row}")
+        refuse_totals(sheet)
         return sheet
-
-
-def _refuse_lone_commas(body: list[Row], has_one_name: bool) -> None:
-    """Under a single name, "1,5" could be one number or two."""
-    if has_one_name and all(re.fullmatch(r"-?\d+(,\d+)?", ",".join(cells)) for _, cells in body):
-        raise ValueError(
-            f"row {body[0][0]} could be two columns, or one with decimal commas; "
-            "say which with --delimiter , or --decimal ,"
-        )
 
 
 def _fit_names(header: Row, width: int, body: list[Row]) -> list[str]:

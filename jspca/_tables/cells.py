@@ -1,86 +1,102 @@
-"""Turn a sheet's text cells into numbers, and name the first that cannot be one."""
+"""Hold a table's cells, turn its texts into numbers, and name the first that cannot be one."""
 
 import contextlib
-from collections.abc import Callable, Collection
-from typing import NamedTuple
+import functools
+import shlex
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jspca._arrays.matrices.selection import Selection
+from jspca._arrays.threads import sum_over
 from jspca._tables import numbers
-from jspca._tables.body import Sheet
-from jspca._tables.columns import ROW_NAMES, Draft, choose, counts_rows, unique
+from jspca._tables.columns import ROW_NAMES, Draft, choose, unique
 from jspca._tables.table import ReadOptions, at, quoted
 
-_COUNTER_NAMES = ("X", "index", "V1")
+
+class Part(NamedTuple):
+    """Some of a table's rows. Each cell is held as a number, or else as text."""
+
+    rows: np.ndarray  # in the file
+    columns: dict[int, np.ndarray]  # those held as numbers, with NaN for a gap
+    texts: pa.Array
+    places: np.ndarray  # of the texts, counting cells row by row
 
 
-class _Sorted(NamedTuple):
-    """A sheet's columns, and its texts by kind."""
+class Sheet:
+    """A whole table, joined from its parts. A row-name column's name is empty."""
 
-    positions: dict[str, int]  # of the columns that exist
-    chosen: list[str]
-    texts: pd.Series
-    numeric: np.ndarray  # marks the chosen columns' texts that are numbers
-    wrong: np.ndarray  # and those that are words
+    def __init__(self, parts: list[Part], names: list[str], has_header: bool) -> None:
+        self.names, self.has_header, width = names, has_header, len(names)
+        starts = np.cumsum([0, *(len(part.rows) for part in parts)])
+        self.values = np.empty((starts[-1], width))  # with NaN in place of text
+
+        def fill(k: int) -> np.ndarray:
+            own, counts = self.values[starts[k] : starts[k + 1]], np.zeros(width, int)
+            own[:] = np.nan
+            for j, column in parts[k].columns.items():
+                own[:, j], counts[j] = column, len(column) - np.count_nonzero(np.isnan(column))
+            return counts
+
+        self.counts = sum_over(fill, range(len(parts)))  # of each column's values
+        self.rows = np.concatenate([part.rows for part in parts])
+        places = np.concatenate([part.places + starts[k] * width for k, part in enumerate(parts)])
+        texts = pd.arrays.ArrowStringArray(pa.chunked_array([part.texts for part in parts]))
+        self.texts = pd.Series(texts, places)
+
+    def show(self, titles: dict[str, int], marked: pd.Series) -> str:
+        """Describe the earliest of some marked texts. `titles` has the columns' positions."""
+        row, j = divmod(place := marked.index[marked.to_numpy(bool)].min(), len(self.names))
+        name = next(name for name, position in titles.items() if position == j)
+        return f"{at(self.rows[row], name)} holds {quoted(self.texts[place])}"
+
+
+def _counts_rows(sheet: Sheet, j: int) -> bool:
+    values, width = sheet.values[:, j].copy(), len(sheet.names)
+    own = sheet.texts[sheet.texts.index % width == j]
+    values[own.index // width] = pd.to_numeric(own.astype(object), errors="coerce")
+    return len(values) >= 5 and values[0] in (0, 1) and bool((values[1:] == values[:-1] + 1).all())
 
 
 def _sort(
     sheet: Sheet, options: ReadOptions, notes: list[str], nominal: Collection[str]
-) -> _Sorted:
+) -> tuple[dict[str, int], list[str], pd.Series, pd.Series]:
+    """Return the columns' positions, the chosen columns, and their numbers and words as text."""
     width, texts = len(sheet.names), numbers.tidy(sheet.texts)
-    column = sheet.places % width
+    column = texts.index.to_numpy() % width
 
     def count(marks: np.ndarray) -> np.ndarray:
         return np.bincount(column[marks], minlength=width)
 
     numeric = texts.str.fullmatch(numbers.ANY_NUMBER).to_numpy(bool)
-    other = ~numeric & ~texts.str.lower().isin(numbers.MISSING).to_numpy(bool)
+    missing = texts.str.lower().isin(numbers.MISSING) | texts.isin(options.missing)
+    other = ~numeric & ~missing.to_numpy(bool)
     word = other & ~texts.str.fullmatch(numbers.GAP).to_numpy(bool)
     counts, others = count(numeric) + sheet.counts, count(other)
-    reasons = np.select(
-        [counts + others == 0, counts >= others, 2 * count(word) < others],
-        ["empty", "", "mostly missing"],
-        "text",
-    )
+    tests = [counts + others == 0, counts >= others, 2 * count(word) < others]
+    reasons = np.select(tests, ["empty", "", "mostly missing"], "text").tolist()
     filled = counts + count((texts != "").to_numpy(bool)) > 0
     used = [j for j, name in enumerate(sheet.names) if filled[j] or (name and sheet.has_header)]
     if not used:
         raise ValueError("the table has no rows")
     given = [sheet.names[j] for j in used]
-
-    def first_counts_rows() -> bool:
-        values, own = sheet.values[:, used[0]].copy(), numeric & (column == used[0])
-        parsed = pd.to_numeric(texts[own].astype(object), errors="coerce")
-        values[sheet.places[own] // width] = parsed
-        return counts_rows(values)
-
-    counter = given[0] in _COUNTER_NAMES[: 2 if sheet.has_header else 3] and first_counts_rows()
-    row_names = len(used) > 1 and (counter or bool(ROW_NAMES(given[0])))
+    may_count = given[0] in ("X", "index") or (given[0] == "V1" and not sheet.has_header)
+    counts_rows = may_count and _counts_rows(sheet, used[0])
+    row_names = len(used) > 1 and (counts_rows or ROW_NAMES(given[0]))
     names = unique([given[0] or "row names" if row_names else given[0], *given[1:]], notes)
-    kinds = {name: str(reasons[j]) for name, j in zip(names, used, strict=True)}
-    for position, (name, original) in enumerate(zip(names, given, strict=True)):
-        if (row_names and position == 0) or (original and ROW_NAMES(original)):
+    positions = dict(zip(names, used, strict=True))
+    kinds = {name: reasons[j] for name, j in positions.items()}
+    for name, original in zip(names, given, strict=True):
+        if (row_names and name == names[0]) or (original and ROW_NAMES(original)):
             kinds[name] = "row names"
         elif original in nominal:
-            kinds[name] = "categories"
-    positions, chosen = dict(zip(names, used, strict=True)), choose(kinds, options, notes)
+            kinds[name] = "categories, text or dates"
+    chosen = choose(kinds, options, notes)
     wanted = np.isin(column, [positions[name] for name in chosen])
-    return _Sorted(positions, chosen, texts, numeric & wanted, word & wanted)
-
-
-def _shower(sheet: Sheet, found: _Sorted, among: np.ndarray) -> Callable[[pd.Series], str]:
-    """Return a function that describes the earliest of some texts, marked among others."""
-
-    def show(marked: pd.Series) -> str:
-        indices = np.flatnonzero(among)[np.asarray(marked, bool)]
-        first = indices[np.argmin(sheet.places[indices])]
-        row, j = divmod(sheet.places[first], len(sheet.names))
-        name = next(name for name, position in found.positions.items() if position == j)
-        return f"{at(sheet.rows[row], name)} holds {quoted(sheet.texts.iloc[first])}"
-
-    return show
+    return positions, chosen, texts[numeric & wanted], texts[word & wanted]
 
 
 def survey(
@@ -88,61 +104,41 @@ def survey(
 ) -> tuple[set[int], str | None]:
     """Return the columns that a table's first rows make variables, and their decimal mark."""
     with contextlib.suppress(ValueError):  # later rows may settle what these cannot
-        found = _sort(head, options, [], nominal)
-        show = _shower(head, found, found.numeric)
-        mark = options.decimal or numbers.decimal_mark(found.texts[found.numeric], usual_mark, show)
-        return {found.positions[name] for name in found.chosen}, mark
+        positions, chosen, figures, _ = _sort(head, options, [], nominal)
+        mark = options.decimal or numbers.decimal_mark(figures, usual_mark, str)
+        return {positions[name] for name in chosen}, mark
     return set(), None
 
 
-def _refuse_word(sheet: Sheet, found: _Sorted) -> None:
-    width, place = len(sheet.names), sheet.places[found.wrong].min()
-    position, row = place // width, sheet.rows[place // width]
-    cell = sheet.texts.iloc[int(np.argmax(sheet.places == place))]
-    hint = f"mend it, or use --skip-rows {row} or --exclude, or --missing {quoted(cell)} for a gap"
-    if position == 0 and not sheet.has_header:
-        hint = f"if this row names the columns, use --header, and otherwise --skip-rows {row}"
-    elif position and not found.numeric[sheet.places // width == position].any():
-        hint = (
-            f"mend it, or use --skip-rows {row}. If the table ends above it, use --skip-rows "
-            f"{row}-, and if it starts there, --skip-rows 1-{row - 1}"
-        )
-    shown = _shower(sheet, found, found.wrong)(pd.Series(True, range(found.wrong.sum())))
-    raise ValueError(f"{shown}, not a finite number; {hint}")
+def _advice(words: pd.Series, in_first_row: bool) -> str:
+    advice, word = "leave out their rows with --drop-unreadable", words.iloc[0]
+    if words.nunique() == 1 and word.isprintable() and "," not in word and len(word) < 60:
+        advice = f"use --missing {shlex.quote(word)} --drop-incomplete, or {advice}"
+    advice += ". If this row names the columns, use --header" * in_first_row
+    return f"Mend such cells ({len(words)} in all), or {advice}"
 
 
 def interpret(
-    sheet: Sheet,
-    options: ReadOptions,
-    usual_mark: str | None,
-    notes: list[str],
-    nominal: Collection[str] = (),
+    sheet: Sheet, options: ReadOptions, usual_mark: str | None, notes: list[str], nominal: Any = ()
 ) -> Draft:
-    """Choose the variables and convert them. `nominal` names columns of coded categories."""
-    found, values = _sort(sheet, options, notes, nominal), sheet.values
-    if found.wrong.any():
-        _refuse_word(sheet, found)
-    cells, show = found.texts[found.numeric], _shower(sheet, found, found.numeric)
-    mark = options.decimal or numbers.decimal_mark(cells, usual_mark, show) or "."
-    values.ravel()[sheet.places[found.numeric]] = numbers.parse(cells, mark, show)
+    """Choose the variables and convert them. `nominal` names columns that are declared as text."""
+    positions, chosen, figures, words = _sort(sheet, options, notes, nominal)
+    values, width, show = sheet.values, len(sheet.names), functools.partial(sheet.show, positions)
+    if len(words) and not options.drop_unreadable:
+        advice = _advice(words, not sheet.has_header and int(words.index.min()) < width)
+        raise ValueError(f"{show(words.notna())}, not a finite number. {advice}")
+    mark = options.decimal or numbers.decimal_mark(figures, usual_mark, show) or "."
+    values.ravel()[figures.index] = numbers.parse(figures, mark, show)
 
-    fitted = set(found.chosen)
-    aside = {name: j for name, j in found.positions.items() if name not in fitted}
-    held = values[:, list(aside.values())]
-    rows, columns = np.divmod(sheet.places, values.shape[1])
-    among = np.isin(columns, list(aside.values()))
-    texts, rows, columns = sheet.texts[among], rows[among], columns[among]
+    columns, aside = [positions.pop(name) for name in chosen], np.array([*positions.values()], int)
+    held, texts = values[:, aside], sheet.texts[np.isin(sheet.texts.index % width, aside)]
 
-    index = np.full(held.shape, -1)  # of each cell's text
-    index[rows, np.searchsorted(list(aside.values()), columns)] = np.arange(len(texts))
+    def labels(rows: np.ndarray) -> pd.DataFrame:
+        cells = texts.reindex((width * rows[:, None] + aside).ravel()).to_numpy(object, na_value="")
+        parsed = held[rows].ravel()
+        known = (cells == "") & ~np.isnan(parsed)
+        cells[known] = [repr(value).removesuffix(".0") for value in parsed[known].tolist()]
+        return pd.DataFrame(cells.reshape(len(rows), -1), columns=list(positions), dtype=object)
 
-    def labels(wanted: np.ndarray) -> pd.DataFrame:
-        own, parsed = index[wanted], held[wanted]
-        table, known = np.full(own.shape, "", object), ~np.isnan(parsed)
-        table[known] = [repr(value).removesuffix(".0") for value in parsed[known].tolist()]
-        table[own >= 0] = texts.iloc[own[own >= 0]].to_numpy(object)
-        return pd.DataFrame(table, columns=list(aside), dtype=object)
-
-    chosen = [found.positions[name] for name in found.chosen]
-    array = values if chosen == list(range(values.shape[1])) else values.take(chosen, axis=1)
-    return Draft(Selection(array), found.chosen, sheet.rows, labels)
+    array = values if columns == list(range(width)) else values.take(columns, axis=1)
+    return Draft(Selection(array), chosen, sheet.rows, labels)

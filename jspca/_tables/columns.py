@@ -60,12 +60,6 @@ def _resolve(wanted: Sequence[str], names: list[str]) -> dict[str, None]:
     return dict.fromkeys(found)
 
 
-def counts_rows(values: np.ndarray) -> bool:
-    """Say whether a column numbers the rows."""
-    with np.errstate(all="ignore"):
-        return len(values) >= 5 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
 def choose(kinds: dict[str, str], options: ReadOptions, notes: list[str]) -> list[str]:
     """Pick the variables. `kinds` says why a column is not one, and is empty for numbers."""
     names, flags = list(kinds), [options.columns, options.exclude]

@@ -8,15 +8,17 @@ import io
 import lzma
 import re
 import sys
+import traceback
 import warnings
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import IO, Any
 
+from jspca._arrays.runtime import quietly
 from jspca._tables import samples
 from jspca._tables.columns import Draft
-from jspca._tables.table import ReadOptions, Table, listing
+from jspca._tables.table import Notes, ReadOptions, Table, listing
 
 _LAYERS = 3  # of compression
 _BYTES_PER_BYTE = 6  # of memory, for content that must be held whole
@@ -32,6 +34,8 @@ _BINARY = {  # the format's name, and its reader's module
     rb"PAR1\x15": ("parquet", "binary"),
     rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01": ("Stata", "binary"),
     rb"MATLAB 5\.0 MAT-file": ("MATLAB", "binary"),
+    rb"[\0-4]\0{3}.{8}[\0\1]\0{3}[\2-@]\0{3}[A-z]": ("MATLAB", "binary"),  # version 4
+    rb"\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[\2-@][A-z]": ("MATLAB", "binary"),
     rb"PK\x03\x04": ("xlsx", "workbook"),
 }
 _FOREIGN = {
@@ -47,6 +51,7 @@ _FOREIGN = {
     rb"%PDF-": "a PDF",
     rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis": "an OpenDocument file",
 }
+_PAPERWORK = re.compile(r"(?i)readme|licen[cs]e(?![^/]*\.[ct]sv$)|\.names$").search
 _ARCHIVE = rb"(?s)7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|.{257}ustar[\0 ]"
 
 
@@ -66,19 +71,15 @@ def _reading_as(name: str) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
             yield
-    except MemoryError:
-        raise
     except Exception as error:
-        trace = error.__traceback__
-        while trace and trace.tb_next:
-            trace = trace.tb_next
-        ours = trace and trace.tb_frame.f_globals["__name__"].startswith("jspca.")
-        if ours and type(error) is ValueError:
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        ours = frame.f_globals["__name__"].startswith("jspca.")
+        if isinstance(error, MemoryError) or (ours and type(error) is ValueError):
             raise
         raise ValueError(f"cannot read it as {name}: {error}") from None
 
 
-def _unzipped(file: IO[bytes], options: ReadOptions, notes: list[str]) -> IO[bytes] | None:
+def _unzipped(file: IO[bytes], options: ReadOptions, notes: Notes) -> IO[bytes] | None:
     """Return the table in a zip archive, or None if the archive is a workbook."""
     with zipfile.ZipFile(file) as archive:
         names = archive.namelist()
@@ -86,9 +87,8 @@ def _unzipped(file: IO[bytes], options: ReadOptions, notes: list[str]) -> IO[byt
             raise ValueError("this is a binary Excel file (xlsb); save the table as xlsx or CSV")
         if "[Content_Types].xml" in names:
             return None
-        paths = [PurePosixPath(name) for name in names if not name.endswith("/")]
-        files = [str(p) for p in paths if not p.name.startswith(".") and "__MACOSX" not in p.parts]
-        tables = [name for name in files if not re.search("(?i)readme|licen[cs]e|[.]names$", name)]
+        files = [name for name in names if not re.search(r"/$|(^|/)(\.[^/]*$|__MACOSX/)", name)]
+        tables = [name for name in files if not _PAPERWORK(name)] or files
         if len(tables) != 1:
             held = listing(files) or "nothing"
             raise ValueError(f"the archive holds {held}; unpack the one to read")
@@ -98,7 +98,7 @@ def _unzipped(file: IO[bytes], options: ReadOptions, notes: list[str]) -> IO[byt
         return _hold(archive.open(tables[0]), options, "the unpacked file")
 
 
-def _read(file: IO[bytes], options: ReadOptions, notes: list[str], layers: int = 0) -> Draft:
+def _read(file: IO[bytes], options: ReadOptions, notes: Notes, layers: int = 0) -> Draft:
     file.seek(0)
     start = file.read(512)
     file.seek(0)
@@ -110,14 +110,11 @@ def _read(file: IO[bytes], options: ReadOptions, notes: list[str], layers: int =
         raise ValueError("this kind of archive cannot be read; unpack it first")
     if name := match(_FOREIGN):
         raise ValueError(f"this is {name}; open it in its own program, and save the table as CSV")
-    inner = None
-    if packed := match(_PACKED):
-        with _reading_as(packed[0]):
-            inner = _hold(packed[1](file), options, "the unpacked file")
-    elif start.startswith(b"PK\x03\x04"):
-        with _reading_as("xlsx or zip"):
-            inner = _unzipped(file, options, notes)
-    if inner is not None:
+    packed, zipped = match(_PACKED), start.startswith(b"PK\x03\x04")
+    with _reading_as(packed[0] if packed else "xlsx or zip"):
+        inner = packed and _hold(packed[1](file), options, "the unpacked file")
+        inner = _unzipped(file, options, notes) if zipped else inner
+    if inner:
         return _read(inner, options, notes, layers + 1)
     file.seek(0)
     if binary := match(_BINARY):
@@ -129,11 +126,14 @@ def _read(file: IO[bytes], options: ReadOptions, notes: list[str], layers: int =
     return read_text(file, options, notes)
 
 
-def read_table(source: str, options: ReadOptions, notes: list[str] | None = None) -> Table:
+def read_table(source: str, options: ReadOptions, notes: Notes | None = None) -> Table:
     """Read a file, or standard input if `source` is "-". `notes` is filled even on an error."""
-    notes = [] if notes is None else notes
+    notes = Notes() if notes is None else notes
+    for span in options.skip_rows:
+        last = span[-1] if span.stop < 2**62 else None
+        notes.skipped.append({"first": span.start, "last": last, "reason": "--skip-rows"})
     try:
-        with contextlib.ExitStack() as stack:
+        with contextlib.ExitStack() as stack, quietly():
             piped = source == "-"
             file = sys.stdin.buffer if piped else stack.enter_context(Path(source).open("rb"))
             if piped or not Path(source).is_file():

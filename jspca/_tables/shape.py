@@ -1,15 +1,15 @@
-"""The rule that finds a table: a run of equally wide rows with numbers in the same columns."""
+"""A table is a run of equally wide rows with numbers in the same columns. It judges other rows."""
 
 import itertools
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jspca._tables.numbers import is_missing, is_number
+from jspca._tables.numbers import FRACTION, is_measurement, is_missing, is_number
 from jspca._tables.table import Row
-from jspca._tables.text import ANNOTATION
+from jspca._tables.text import ANNOTATION, COMMENT
 
-_COMMENT = re.compile(r"#(\s|#|$)").match
+_WORDS = re.compile(r"\b[^\W\d]{2,}\b").findall
 
 
 class Shape(NamedTuple):
@@ -18,6 +18,8 @@ class Shape(NamedTuple):
     rows: list[Row]
     width: int
     numeric: list[int]  # the columns in which numbers are at least half
+    labels: set[int]  # those in which text is
+    spaced: bool  # whether spaces part the cells, so that a sentence falls into many
 
     @property
     def size(self) -> int:
@@ -27,20 +29,40 @@ class Shape(NamedTuple):
         """Return a row's cells in the numeric columns, without the missing ones."""
         return [cells[j] for j in self.numeric if j < len(cells) and not is_missing(cells[j])]
 
-    def tally(self, cells: list[str]) -> tuple[int, int]:
-        """Return how many of those are numbers, and how many are words."""
-        numbers = sum(map(is_number, entries := self.entries(cells)))
-        return numbers, len(entries) - numbers
-
     def is_data(self, cells: list[str]) -> bool:
-        """Say whether a row is data, however damaged. "Year,2024,," is not."""
-        numbers, words = self.tally(cells)
-        return numbers > 0 and numbers >= words and words in (0, len(self.numeric) - numbers)
+        """Say whether a row has numbers in the table's columns, and is not plainly a sentence."""
+        count = sum(is_measurement(cell) for j, cell in enumerate(cells) if j not in self.labels)
+        if not count:  # unless it has the wrong delimiter
+            return len(cells) == 1 and len(FRACTION.findall(cells[0])) >= max(len(self.numeric), 2)
+        text, whole = " ".join(cells), len(cells) == self.width
+        titled = bool(re.search(r":( |$)", cells[0])) and count < len(self.numeric)
+        surplus = len(set(_WORDS(text))) - count
+        if self.spaced and not FRACTION.search(text):
+            sentence = titled or surplus > whole
+        else:
+            sentence = titled and 0 not in self.labels if whole else titled or surplus > 2
+        return not sentence or count >= len(self.numeric) > 2
 
     def is_clean(self, cells: list[str]) -> bool:
         """Say whether a row is data beyond doubt."""
-        numbers, words = self.tally(cells)
-        return len(cells) == self.width and not words and 2 * numbers > len(self.numeric)
+        entries = self.entries(cells)
+        full = len(cells) == self.width and 2 * len(entries) > len(self.numeric)
+        return full and all(map(is_number, entries))
+
+    def is_uniform(self, cells: list[str]) -> bool:
+        """Say whether one word, such as a unit or a code for a gap, fills the numeric columns."""
+        entries = self.entries(cells)
+        full = len(cells) == self.width > 1 and len(entries) == len(self.numeric)
+        return full and len(set(entries)) == 1 and (len(entries) > 1 or " " not in entries[0])
+
+    def may_be_names(self, cells: list[str]) -> bool:
+        """Say whether a row's numbers could be parts of names, as in "a,b,2020" or "0.5mm,1mm"."""
+        entries = self.entries(cells)
+        measured = list(filter(is_measurement, entries))
+        if any(map(is_number, measured)):
+            return 2 * len(measured) < len(entries) and not FRACTION.search(" ".join(measured))
+        bare = [cell for cell in measured if FRACTION.search(cell) and not cell[-1].isalpha()]
+        return not bare and len(set(measured)) == len(measured)
 
     def spans(self, cells: list[str]) -> bool:
         """Say whether a row is as wide as the table, which a title is not."""
@@ -49,39 +71,37 @@ class Shape(NamedTuple):
         return enough and len(cells) >= self.numeric[-1] and not any(cells[self.width :])
 
     def is_comment(self, cells: list[str]) -> bool:
-        """Recognise a comment, but not a column named "#" or a row labelled "# 1"."""
-        if not _COMMENT(cells[0]):
-            return False
-        whole = len(cells) == self.width
-        return not (whole and (cells[0] == "#" or is_number(cells[self.numeric[0]])))
+        """Recognise a comment, but not a row that is labelled "# 1"."""
+        return bool(COMMENT(cells[0])) and (self.spaced or not self.is_clean(cells))
 
-    def separates(self, between: Sequence[Row], after: int, names: list[str] | None = None) -> bool:
+    def separates(self, between: Sequence[Row], after: int) -> bool:
         """Say whether rows that follow row `after`, and are not data, head another table.
 
-        That takes a header, and a blank row, a title or this table's own names. Otherwise they
-        are damaged rows, which must not end a table unseen.
+        That takes a header of distinct names, and a blank row or a title. Otherwise they are
+        damaged rows, which must not end a table unseen.
         """
 
         def is_header(cells: list[str]) -> bool:
-            words = [cell for cell in cells if not is_missing(cell) and not is_number(cell)]
-            numbers, misplaced = self.tally(cells)
-            placed = misplaced > numbers or any(cells[self.width :])
-            return placed and not numbers and len(set(words)) >= min(2, self.width)
+            names = [cell for cell in cells if not is_missing(cell)]
+            placed = self.entries(cells) or any(cells[self.width :])
+            distinct = len(names) == len(set(names)) >= min(2, self.width)
+            return bool(placed) and distinct and not any(map(is_measurement, names))
 
-        headers = [cells for _, cells in between if is_header(cells)]
-        titled = any(sum(map(bool, c)) == 1 < self.width for _, c in between if not is_header(c))
+        titled = any(sum(map(bool, cells)) == 1 < self.width for _, cells in between)
         apart = bool(between) and between[-1][0] - after > len(between)
-        return bool(headers) and (apart or titled or names in headers)
+        return any(is_header(cells) for _, cells in between) and (apart or titled)
 
 
-def _shape(rows: list[Row]) -> Shape:
+def _shape(rows: list[Row], spaced: bool) -> Shape:
     columns = zip(*(cells for _, cells in rows[:500]), strict=True)
     present = [[cell for cell in column if not is_missing(cell)] for column in columns]
     numeric = [j for j, c in enumerate(present) if c and 2 * sum(map(is_number, c)) >= len(c)]
-    return Shape(rows, len(present), numeric or list(range(len(present))))
+    numeric = numeric or list(range(len(present)))
+    labels = {j for j, column in enumerate(present) if column} - set(numeric)
+    return Shape(rows, len(present), numeric, labels, spaced)
 
 
-def find_run(rows: list[Row]) -> Shape:
+def find_run(rows: list[Row], spaced: bool = False) -> Shape:
     """Return the first run that looks like a table, or else the largest.
 
     Metadata holds numbers too, but in few rows or in one column.
@@ -92,18 +112,17 @@ def find_run(rows: list[Row]) -> Shape:
 
     plain = [row for row in rows if not ANNOTATION(row[1][0])]
     if sum(map(bool, map(width, plain))) < 2:
-        plain = [row for row in rows if not _COMMENT(row[1][0])]
-    candidates = plain if len(plain) > 1 else rows
-    groups = [(key, list(run)) for key, run in itertools.groupby(candidates, width)]
-    runs = [
-        (_shape(run), k > 0 and not groups[k - 1][0] and len(groups[k - 1][1][-1][1]) >= key - 1)
-        for k, (key, run) in enumerate(groups)
-        if key
-    ]
-    if not runs:
+        plain = [row for row in rows if not COMMENT(row[1][0])]
+    found, above = [], 0
+    for key, group in itertools.groupby(plain if len(plain) > 1 else rows, width):
+        run = list(group)
+        if key:
+            found.append((_shape(run, spaced), above >= max(key - 1, 1)))
+        above = 0 if key else len(run[-1][1])  # the width of what may be the next run's header
+    if not found:
         raise ValueError("the file holds no numbers; check --delimiter if it should")
-    largest = max((shape for shape, _ in runs), key=lambda shape: shape.size)
-    for shape, headed in runs:
+    largest = max((shape for shape, _ in found), key=lambda shape: shape.size)
+    for shape, headed in found:
         if len(shape.rows) > 3 and len(shape.numeric) > 1 and (headed or shape is largest):
             return shape
     return largest

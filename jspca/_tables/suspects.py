@@ -2,35 +2,32 @@
 
 import re
 import shlex
+from collections.abc import Iterator
 
 import numpy as np
 
 from jspca._arrays.matrices.blocks import block_rows, slices
 from jspca._arrays.threads import sum_over
+from jspca._tables.cells import Sheet
 from jspca._tables.columns import Draft
-from jspca._tables.header import is_far, is_scale
-from jspca._tables.table import listing, quoted
+from jspca._tables.numbers import is_date, is_far, is_scale
+from jspca._tables.table import ReadOptions, listing, quoted, spans
 
 _LOOKED_AT = 2**20  # cells at the top of a table
-_LABEL = re.compile(
-    r"(.* )?(?<!of )(id|code|zip|zipcode|fips|serial|date|timestamp)( .*)?"
-).fullmatch
+_LABEL = re.compile(r"(?<!of )\b(id|code|zip|zipcode|fips|serial|date|timestamp)\b").search
 _UNIT = re.compile(
     "(subject|patient|participant|respondent|sample|case|record|specimen|station|account|customer"
     "|accession|ref|row)( no| nr| num| number)?|no|nr"
 ).fullmatch
-_CALENDAR = {"year": (1000, 2200), "yr": (1000, 2200), "month": (1, 12), "day": (1, 31)}
-_CODE = re.compile(r"-?9+(\.9+)?0*|-([1-9]00+|([1-8])\3\3+|9+[5-8])|-32768|-2147483648").fullmatch
-
-
-def _are_dates(values: np.ndarray) -> bool:
-    """Recognise YYYYMM, YYYYMMDD, and the latter with a time."""
-    digits = len(str(int(values.max())))
-    if digits not in (6, 8, 10, 12, 14):
-        return False
-    year, month, day = (values // 10.0 ** (digits - used) for used in (4, 6, 8))
-    valid = (year >= 1800) & (year <= 2200) & (month % 100 >= 1) & (month % 100 <= 12)
-    return bool((valid & ((digits == 6) | ((day % 100 >= 1) & (day % 100 <= 31)))).all())
+_AMOUNT = re.compile("price|cost|income|salary|wage|revenue|sales|amount|value|population").search
+_AXIS = re.compile(r"wave ?(length|number)|\b(lambda|nm)\b").search
+_YEAR = re.compile("year|yr|yyyy").fullmatch
+_TIME = re.compile("month|mon?|mm|day|dd|doy|jday|day of year|week|hour|hr|hh|minute|yy").fullmatch
+_TOTAL = re.compile(
+    r"(?i)(grand |overall |column )?((totals?|sum|mean|average|avg|median|variance|m..imum|count"
+    r"|st(d|andard)?[. _]*(dev(iation)?|err(or)?)|std)|s\.?[de]|sem|cv|var|min|max|n|range)[.:]?"
+).fullmatch
+_CODE = re.compile(r"-?9+(\.9+)?0*|-([1-9](00+|99+)|(\d)\4\4+|9+[5-8]|32768|2147483648)").fullmatch
 
 
 def is_label(name: str, values: np.ndarray, dwarfs: bool = False) -> bool:
@@ -40,22 +37,21 @@ def is_label(name: str, values: np.ndarray, dwarfs: bool = False) -> bool:
     if words in ("id", "date") or not len(values):
         return bool(len(values))
     whole, steps = bool((values % 1 == 0).all()), np.diff(values)
-    low, high = _CALENDAR.get(words, (np.inf, 0))
-    if low <= values.min() <= values.max() <= high and (whole or low == 1000):
+    low, high = (1000, 2200) if _YEAR(words) else (0, 366) if _TIME(words) and whole else (1, 0)
+    ordered = len(values) > 4 and abs(np.sign(steps).sum()) == len(steps)
+    even = ordered and np.ptp(steps) < abs(steps[0]) / 50 and 20 * abs(steps[0]) < values.min()
+    if low <= values.min() <= values.max() <= high or even or (ordered and _AXIS(words)):
         return True
-    if not whole or values.min() < 0 or len(values) < 5 or not steps.any():
+    if not whole or values.min() < 0 or len(values) < 5 or not steps.any() or _AMOUNT(words):
         return whole and bool(_LABEL(words))
     distinct = len(np.unique(values)) >= 0.9 * len(values)
     counting = (steps == steps[0]).all() and (abs(steps[0]) == 1 or values.min() >= 1e5)
     same_length = np.ptp(np.floor(np.log10(values + 0.5))) == 0 and values.min() >= 1e5
     unnamed = words in ("", "v", "x")
-    return bool(
-        _LABEL(words)
-        or (_UNIT(words) and (distinct or (steps >= 0).all()) and (words != "no" or counting))
-        or counting
-        or _are_dates(values)
-        or (dwarfs and distinct and np.median(values) >= 1e4 and (unnamed or same_length))
-    )
+    numbered = _UNIT(words) and (distinct or (steps >= 0).all()) and (words != "no" or counting)
+    serial = dwarfs and distinct and np.median(values) >= 1e4 and (unnamed or same_length)
+    dated = all(is_date(f"{value:.0f}") for value in values)
+    return bool(_LABEL(words) or numbered or counting or dated or serial)
 
 
 def _labels(names: list[str], top: np.ndarray) -> list[str]:
@@ -67,47 +63,40 @@ def _labels(names: list[str], top: np.ndarray) -> list[str]:
     candidates = np.flatnonzero(likely)
     found = [names[j] for j in candidates if is_label(names[j], top[:, j], dwarfs and j == 0)]
     flags = " ".join(f"--exclude {shlex.quote(name)}" for name in found[:12])
-    return [
-        f"{listing(list(map(quoted, found)))} may hold dates or IDs, and would then distort the "
-        f"fit; leave such a column out with {flags}"
-    ] * bool(found)
+    doubt = f"{listing(list(map(quoted, found)))} may hold dates, IDs or an axis"
+    return [f"{doubt}; if so, keep it from distorting the fit with {flags}"] * bool(found)
 
 
-def _gap_codes(draft: Draft, known: np.ndarray) -> list[str]:
-    """Look for a round or all-nines value that repeats far beyond a column's others."""
+def _gap_codes(draft: Draft, known: np.ndarray) -> Iterator[str]:
+    """Look for a round or all-nines value that lies far beyond a column's others."""
     values, (n, p) = draft.values, draft.values.shape
 
-    def extremes(rows: slice) -> list[np.ndarray]:
+    def extremes(rows: slice) -> list[list[np.ndarray]]:
         block = values.read(rows)
         block = np.where(np.isin(block, known), np.nan, block) if len(known) else block
         block = np.ascontiguousarray(block.T) if p < 100 else block.T  # long rows reduce faster
-        return [np.fmin.reduce(block, axis=1), np.fmax.reduce(block, axis=1)]
+        return [[np.fmin.reduce(block, axis=1), np.fmax.reduce(block, axis=1)]]
 
-    found = np.array(sum_over(lambda rows: [extremes(rows)], slices(n, max(block_rows(p), 64))))
+    def stray_count(j: int, code: float) -> int:
+        column = values.read(columns=slice(j, j + 1)).ravel()
+        others = np.sort(column[np.isfinite(column) & ~np.isin(column, [code, *known])])
+        if len(others) < 3 or others[0] == others[-1]:
+            return 0
+        spread = max(others[3 * len(others) // 4] - others[len(others) // 4], np.ptp(others) / 4)
+        far = np.abs(others[[0, -1]] - code).min() > (2 if abs(code) > 9 else 3) * spread
+        return int(far and (column == code).sum())
+
+    found = np.array(sum_over(extremes, slices(n, max(block_rows(p), 64))))
     low, high = np.fmin.reduce(found[:, 0]), np.fmax.reduce(found[:, 1])
-    warnings = []
-    for code in np.unique([low, high]):
+    for code in np.setdiff1d([low, high], [9]):  # which is often a count
         text = f"{code:.7g}" if abs(code) > 1e15 or code % 1 else f"{code:.0f}"
-        if not (_CODE(text) or 1e20 <= abs(code) < np.inf):
-            continue
-        names, count = [], 0
-        for j in np.flatnonzero((low == code) | (high == code))[:200]:
-            column = values.read(columns=slice(j, j + 1)).ravel()
-            ordinary = np.isfinite(column) & (column != code) & ~np.isin(column, known)
-            others = np.sort(column[ordinary])
-            if len(others) > 2 and others[0] < others[-1]:
-                quartiles = others[[len(others) // 4, 3 * len(others) // 4]]
-                spread = max(np.ptp(quartiles), np.ptp(others) / 4)
-                if np.abs(others[[0, -1]] - code).min() > (2 if abs(code) > 9 else 3) * spread:
-                    names.append(quoted(draft.names[j]))
-                    count += int((column == code).sum())
-        if count > 1:
+        if _CODE(text) or 1e20 <= abs(code) < np.inf:
+            holders = np.flatnonzero((low == code) | (high == code))[:200]
+            counts = {quoted(draft.names[j]): k for j in holders if (k := stray_count(j, code))}
             flag = f"--missing={code}" if "e" in text else f"--missing {text}"
-            warnings.append(
-                f"{text} occurs {count} times in {listing(names)}, far from the other values; "
-                f"if it marks a gap, use {flag} --drop-incomplete"
-            )
-    return warnings
+            if sum(counts.values()) > (text.count("9") < 3):
+                seen = f"{text} lies far from the other values of {listing(list(counts))}"
+                yield f"{seen}; if it marks a gap, use {flag} --drop-incomplete"
 
 
 def _code_rows(draft: Draft, top: np.ndarray) -> list[str]:
@@ -126,17 +115,29 @@ def _code_rows(draft: Draft, top: np.ndarray) -> list[str]:
         if titled or ((row % 1 == 0).all() and clues > 1) or is_scale(row, rest):
             rows.append(int(draft.rows[k]))
             shown.append(f"row {rows[-1]}" + f" ({quoted(texts[k])})" * bool(texts[k]))
-    return [
-        f"{' and '.join(shown)} may hold codes and not a sample; if so, use "
-        f"--skip-rows {','.join(map(str, rows))}"
-    ] * bool(rows)
+    doubt = f"{' and '.join(shown)} may hold codes and not a sample"
+    return [f"{doubt}; if so, use --skip-rows {','.join(map(str, rows))}"] * bool(rows)
 
 
-def warnings_for(draft: Draft, known: np.ndarray, chosen: bool, transposed: bool) -> list[str]:
-    """Return the warnings. `known` holds the user's codes, and `chosen` says they named columns."""
+def refuse_totals(sheet: Sheet) -> None:
+    """Refuse closing rows that summarise the others. A lone "Max" or "SD" may well be a label."""
+    n, width = sheet.values.shape
+    late = sheet.texts[sheet.texts.index >= max(n - 20, 1) * width]
+    found = {k // width: bool(match[3]) for k, text in late.items() if (match := _TOTAL(text))}
+    first = next(k for k in range(n, -1, -1) if k - 1 not in found)
+    if not 1 < first < n or any(map(_TOTAL, sheet.texts[sheet.texts.index < width])):
+        return
+    apart, closing = sheet.rows[first] > sheet.rows[first - 1] + 1, sheet.rows[first:].tolist()
+    if any(found[k] for k in range(first, n)) or len(found) == len(closing) > 1 - apart:
+        advice = f"rename it, or use --skip-rows {','.join(spans(closing))}"
+        raise ValueError(f"row {closing[0]} looks like a total or another summary; {advice}")
+
+
+def warnings_for(draft: Draft, known: np.ndarray, options: ReadOptions) -> list[str]:
+    """Return the warnings. `known` holds the user's codes for a gap."""
     top = draft.values.read(slice(min(max(_LOOKED_AT // len(draft.names), 8), 5000)))
-    with np.errstate(all="ignore"):
-        top = np.where(np.isin(top, known), np.nan, top)
-        found = [] if chosen or transposed else _labels(draft.names, top)
-        found += _gap_codes(draft, known) + ([] if transposed else _code_rows(draft, top))
+    top = np.where(np.isin(top, known), np.nan, top)
+    found = [] if options.columns or options.transpose else _labels(draft.names, top)
+    found += _gap_codes(draft, known)
+    found += [] if options.transpose or options.header is False else _code_rows(draft, top)
     return [f"warning: {message}" for message in found]

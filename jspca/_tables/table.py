@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,22 +25,33 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    skip_rows: Collection[int | range] = ()
+    skip_rows: Collection[range] = ()
     drop_incomplete: bool = False
     missing: Sequence[str] = ()
     transpose: bool = False
+    drop_unreadable: bool = False
 
     def keeps(self, rows: np.ndarray) -> np.ndarray:
         """Mark the file rows that are not to be skipped."""
-        kept = ~np.isin(rows, [row for row in self.skip_rows if isinstance(row, int)])
+        kept = np.ones(len(rows), bool)
         for span in self.skip_rows:
-            if isinstance(span, range):
-                kept &= (rows < span.start) | (rows >= span.stop)
+            kept &= (rows < span.start) | (rows >= span.stop)
         return kept
 
     def require(self, size: float) -> None:
         """Refuse a file that needs more bytes of memory than the limit."""
         self.budget.require(size, "reading this file")
+
+
+class Notes(list[str]):
+    """What the user is told, and in `skipped` each range of file rows that is not fitted."""
+
+    def __init__(self) -> None:
+        self.skipped: list[dict[str, Any]] = []
+
+    def skip(self, rows: Sequence[int], reason: str) -> None:
+        """Record some ascending rows."""
+        self.skipped += [{"first": a, "last": b, "reason": reason} for a, b in _runs(rows)]
 
 
 @dataclasses.dataclass
@@ -49,7 +61,7 @@ class Table:
     values: Selection
     columns: list[str]
     labels: Callable[[np.ndarray], pd.DataFrame]  # the set-aside cells at some data rows, from 0
-    notes: list[str]
+    notes: Notes
     row_numbers: np.ndarray  # among the data rows, counting from 1
 
 
@@ -59,10 +71,14 @@ def listing(items: Sequence[object], most: int = 12) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
 
 
+def _runs(rows: Sequence[int]) -> list[tuple[int, int]]:
+    runs = np.split(np.asarray(rows, int), np.flatnonzero(np.diff(rows) > 1) + 1)
+    return [(int(run[0]), int(run[-1])) for run in runs if len(run)]
+
+
 def spans(rows: Sequence[int]) -> list[str]:
     """Write ascending row numbers as `--skip-rows` takes them."""
-    runs = np.split(np.asarray(rows, int), np.flatnonzero(np.diff(rows) > 1) + 1)
-    return [f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs if len(run)]
+    return [f"{first}-{last}" if first < last else str(first) for first, last in _runs(rows)]
 
 
 def quoted(cell: object) -> str:

@@ -18,31 +18,24 @@ WHITESPACE = " "
 LONGEST_LINE, LONGEST_CELL = 2**25, 2**20  # in bytes, and in characters
 # How comments, and the metadata of many formats, begin.
 ANNOTATION = re.compile(r'"?(?:([#%])(?:\s|\1|$)|![A-Za-z]|//|@(?i:attribute)\s)').match
+COMMENT = re.compile(r"([#%])(\s|\1|$)").match
 HEAD = 2**15  # characters at a time, in the look for the table
 
 _LONGEST_HEAD = 2**24
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_NOT_A_TABLE = "this is not a table: use CSV, TSV, plain text, xlsx, parquet or npy"
 
 
 def _detect_encoding(file: IO[bytes], notes: list[str]) -> tuple[str, str]:
     """Return the encoding and the error handler to decode with."""
     head = file.read(4096)
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding, "strict"
+    for encoding in ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be"):
+        if head.startswith("\ufeff".encode(encoding)):
+            return encoding[:6], "strict"
     unpadded = re.sub(rb"(\0\0){2,}", b"", head)
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if unpadded[offset::2].count(0) > len(unpadded) / 4:
+        if unpadded[offset::2].count(0) > len(unpadded) / 4 + unpadded[1 - offset :: 2].count(0):
             return encoding, "strict"
-    if re.search(rb"\0(?![\0\n\x1a]|\r\n|\r?$)", head):
-        raise ValueError(_NOT_A_TABLE)
+    if b"\0" in head and re.search(rb"[\1-\x08\x0e-\x19]|\x1a\n\0", head):
+        raise ValueError("this is not a table: use CSV, TSV, plain text, xlsx, parquet or npy")
     file.seek(0)
     damaged = others = 0
     while block := file.read(2**18):
@@ -68,25 +61,21 @@ class Lines:
         file.seek(0)
         start = file.read(2**16)
         file.seek(0)
-        self._source: IO[Any] = file
+        self.source: IO[Any] = file
         # Text that is known to be sound UTF-8 can go to the parser as it is.
         is_ready = (encoding, self._encoding, errors) == (None, "utf-8", "strict")
         old_mac = b"\r" in start and b"\n" not in start
         if not is_ready or old_mac or start.startswith(codecs.BOM_UTF8):
             try:
-                self._source = io.TextIOWrapper(file, self._encoding, errors)
+                self.source = io.TextIOWrapper(file, self._encoding, errors)
             except LookupError:
                 raise ValueError(f"unknown encoding {encoding!r}") from None
         self.count = 0  # of the lines handed out
 
-    def close(self) -> None:
-        """Close the file."""
-        self._source.close()
-
     def encoded(self, size: int) -> bytes:
-        """Return at least so many characters, in whole lines of UTF-8, or nothing at the end."""
+        """Return so many characters or more, in whole lines of UTF-8, or nothing at the end."""
         try:
-            start, rest = self._source.read(size), self._source.readline(LONGEST_LINE + 1)
+            start, rest = self.source.read(size), self.source.readline(LONGEST_LINE + 1)
             if isinstance(start, str):
                 start, rest = start.encode(), rest.encode()
         except UnicodeError:
@@ -99,22 +88,17 @@ class Lines:
         if b"\r" in text:
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if b"\0" in text or b"\x1a" in text:
-            text = b"\n".join(line.rstrip(b"\0\x1a") for line in text.split(b"\n"))
-            if b"\0" in text:
-                raise ValueError(_NOT_A_TABLE)
+            # Between digits it stands for lost bytes, so it must not join two numbers.
+            text = re.sub(rb"(?<=\d)\0+(?=[\d.])", "␀".encode(), text).translate(None, b"\0\x1a")
         if (start or rest) and not text.endswith(b"\n"):
             text += b"\n"
         self.count += int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
         return text
 
-    def block(self, size: int = 0) -> str:
-        """Return the same as text: by default, one line."""
-        return self.encoded(size).decode()
-
     def head(self) -> str:
         """Return the file's start, far enough to be past any metadata and well into the table."""
         blocks, sizes = list[str](), list[int]()
-        while block := self.block(HEAD):
+        while block := self.encoded(HEAD).decode():
             blocks.append(block)
             sizes += [len(line) for line in _with_digits(block)]
             enough = len(sizes) > 100 or (len(sizes) > 5 and sum(sizes) > 2**18)
@@ -183,9 +167,8 @@ def detect_delimiter(head: str, decimal: str | None) -> str:
     lines = _with_digits(head) or head.split("\n")
     few = int(max(1, min(100, 2**17 * len(lines) / (sum(map(len, lines)) + 1))))
     sample = "".join(f"{line[: 2**20]}\n" for line in lines[:few] + lines[few:][-few:])
-    scores, widths = {}, {}
-    for mark in ("\t", ";", "|", ",", WHITESPACE):
-        scores[mark], widths[mark] = _fit(_tallies(sample, mark))
+    fits = {mark: _fit(_tallies(sample, mark)) for mark in ("\t", ";", "|", ",", WHITESPACE)}
+    scores, widths = ({mark: fit[k] for mark, fit in fits.items()} for k in (0, 1))
     if decimal == "," and scores[WHITESPACE] >= scores[","] / 4:
         del scores[","]
     # Tabs, semicolons and bars never occur inside a number, so an even split settles it.

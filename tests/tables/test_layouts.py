@@ -39,7 +39,11 @@ def _write(rng):
     above = [["Survey"], ["Year:", "2024"], []][: rng.integers(4)]
     if len(header[0]) == 2:
         above = above[:1]  # in a table of two columns, a setting looks like a row
-    below = [[], ["Yearly"], header[0], *rows[:1]] if maybe() else [[], ["The end"]] * maybe()
+    below = (
+        [[], ["Yearly"], [f"{name}2" for name in header[0]], *rows[:1]]
+        if maybe()
+        else [[], ["The end"]] * maybe()
+    )
     buffer = io.StringIO()
     quoting = csv.QUOTE_ALL if maybe(0.15) else csv.QUOTE_MINIMAL
     ending = rng.choice(["\n", "\r\n"])

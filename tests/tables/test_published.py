@@ -18,30 +18,43 @@ PLAIN = pd.DataFrame(RNG.normal(5, 1, (40, 3)).round(2), columns=list("abc"))
 
 
 def _fit(capsys, name, *flags):
-    assert main(["fit", str(FOLDER / name), "--json", *flags]) == 0
+    status = main(["fit", str(FOLDER / name), "--json", *flags])
     out, messages = capsys.readouterr()
-    result = json.loads(out)
-    return {key: result[key] for key in ("columns", "n_samples")}, messages
+    return status, json.loads(out or "{}"), messages
 
 
 @pytest.mark.parametrize("name", EXPECTED)
 def test_each_file_gives_its_table_or_advice_that_does(name, capsys):
     expected = EXPECTED[name]
-    found, messages = _fit(capsys, name, *expected.get("flags", []))
-    if "warning" in messages:
-        assert all(word in messages for word in expected["or_says"])
-        found, messages = _fit(
-            capsys, name, *shlex.split(re.search(r"warning.*? (--.*)", messages)[1])
+    flags = expected.get("flags", [])
+    status, found, messages = _fit(capsys, name, *flags)
+    if status or "warning" in messages or "columns" not in expected:
+        assert all(word in messages for word in expected["or_refuses" if status else "or_says"])
+        if "ARFF, which is not read" in messages:
+            return
+        advice = re.search(
+            r"(?:warning|error).*?(--no-header|--(?!header)[^,\n]*)(?!.*--no-h)", messages
         )
-    wanted = {"columns": ["Mills", "Ports", "Farms"], "n_samples": 9} | expected
-    assert found == {key: wanted[key] for key in found} and "warning" not in messages
+        flags = shlex.split(advice[1].partition(" or ")[0])
+        status, found, messages = _fit(capsys, name, *flags)
+    assert status == 0 and "warning" not in messages
+    if "columns" in expected and "--drop-unreadable" not in flags:
+        assert (found["columns"], found["n_samples"]) == (
+            expected["columns"],
+            expected["n_samples"],
+        )
 
 
-def test_the_advice_on_a_second_table(capsys):
-    advice = re.findall(r"--skip-rows [\d,-]*\d", _fit(capsys, "stacked-tables.csv")[1])
-    counts = [_fit(capsys, "stacked-tables.csv", *flag.split())[0]["n_samples"] for flag in advice]
-    assert counts == [3, 13]
-    assert _fit(capsys, "stacked-tables.csv", "--skip-rows", "4,9-")[0]["n_samples"] == 4
+def test_a_second_table_is_reported_and_can_be_read(capsys):
+    _, found, messages = _fit(capsys, "stacked-tables.csv", "--skip-rows", "4,20-")
+    assert [tuple(span.values()) for span in found["skipped"]] == [
+        (1, 1, "title or comment"),
+        (4, 4, "--skip-rows"),
+        (15, 19, "second table"),
+        (20, None, "--skip-rows"),
+    ]
+    advice = re.search(r"--skip-rows [\d,-]*\d", messages)[0]
+    assert _fit(capsys, "stacked-tables.csv", *advice.split())[1]["n_samples"] == 3
 
 
 @pytest.mark.parametrize(
@@ -55,6 +68,10 @@ def test_the_advice_on_a_second_table(capsys):
         ("lab", RNG.integers(842_302, 927_241, 40)),
         ("t", 1_600_000_000 + 3600 * np.arange(40)),
         ("k", 7 + np.arange(40)),
+        ("DOY", RNG.integers(1, 366, 40)),
+        ("Hour", np.arange(40) % 24),
+        ("band", 400 + 2.5 * np.arange(40)),
+        ("Wavelength", 1e7 / np.arange(900, 940)),
     ],
 )
 def test_a_column_of_labels_gets_a_warning(read, name, values):
@@ -85,7 +102,16 @@ def test_ordinary_measurements_get_none(read, values):
     ).notes
 
 
-@pytest.mark.parametrize("code", ["-99.99", "-200", "-9999", "999.9"])
+def test_one_code_is_enough_but_a_count_of_nine_or_a_price_is_none(read):
+    def notes(**column):
+        return read(pd.concat([pd.DataFrame(column), PLAIN], axis=1).to_csv(index=False)).notes
+
+    assert "--missing -999 " in notes(size=np.r_[RNG.normal(size=39), -999])[0]
+    assert not notes(visits=np.r_[np.arange(38) % 2, 9, 9])
+    assert not notes(price=RNG.integers(150_000, 900_000, 40))
+
+
+@pytest.mark.parametrize("code", ["-99.99", "-200", "-7999", "-9999", "999.9"])
 @pytest.mark.parametrize("form", ["to_csv", "to_parquet"])
 def test_a_code_for_gaps(read, code, form):
     frame = PLAIN.astype("float32")
@@ -126,6 +152,7 @@ def test_samples_in_columns(read):
     np.testing.assert_array_equal(table.values.read(), frame.drop(index=402.5, columns="b").T)
     assert table.columns[:2] == ["400", "405"]
     assert table.labels(np.arange(2))["sample"].tolist() == ["a", "c"]
+    assert "--exclude nm" in " ".join(read(frame.reset_index().to_csv(), transpose=True).notes)
     with pytest.raises(
         ValueError, match=r"row 2, column 'a' has a missing value.* samples \(1 of 3"
     ):
