@@ -19,7 +19,7 @@ from jspca._tables.suspects import refuse_totals
 from jspca._tables.table import Notes, ReadOptions, Row, listing, spans
 from jspca._tables.text import WHITESPACE
 
-_HEADING_ROWS = 8
+_FIGURE = re.compile(r"(?i)[(\[]?[-+]?(\d|inf(inity)?$)").match
 
 
 class Body:
@@ -88,9 +88,9 @@ class Body:
         shape = self.shape
         marked = len(cells) > shape.numeric[-1] and any(cells[j] for j in shape.numeric)
         entries = shape.entries(cells)
-        with_units = len(entries) == len(shape.numeric) > 1 and all(e[0].isdigit() for e in entries)
+        flagged = 2 * sum(bool(_FIGURE(entry)) for entry in entries) > max(len(shape.numeric), 2)
         wordy = shape.is_uniform(cells) and not any(self._is_header(c) for _, c in self._pending)
-        return shape.is_data(cells) or (marked and not entries) or with_units or wordy
+        return shape.is_data(cells) or (marked and not entries) or flagged or wordy
 
     def _other_periods(self, label: str) -> bool:
         """Recognise a series that begins again under a title, as yearly after monthly figures."""
@@ -100,10 +100,11 @@ class Body:
 
     def _settle_pending(self, cells: list[str]) -> None:
         """Numbers resume with these cells. Skip the rows before them if they were a heading."""
-        if repeated := any(self._is_header(other) for _, other in self._pending):
+        recent = self._pending[-8:]
+        if repeated := any(self._is_header(other) for _, other in recent):
             self._elsewhere = self._other_periods(cells[0])
         elif self._final[1]:
-            self._elsewhere = self.shape.separates(self._pending[-_HEADING_ROWS:], self._final[0])
+            self._elsewhere = self.shape.separates(recent, self._final[0], cells)
         if repeated or self._elsewhere:
             reason = "second table" if self._elsewhere else "repeated header"
             self._skipped[reason] += [row for row, _ in self._pending]

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import re
 import shlex
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -112,7 +113,7 @@ def survey(
 
 def _advice(words: pd.Series, in_first_row: bool) -> str:
     advice, word = "leave out their rows with --drop-unreadable", words.iloc[0]
-    if words.nunique() == 1 and word.isprintable() and "," not in word and len(word) < 60:
+    if words.nunique() == 1 and re.fullmatch(r"[\w<>#][^,\0-\x1f]{0,59}", word):
         advice = f"use --missing {shlex.quote(word)} --drop-incomplete, or {advice}"
     advice += ". If this row names the columns, use --header" * in_first_row
     return f"Mend such cells ({len(words)} in all), or {advice}"

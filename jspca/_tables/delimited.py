@@ -130,7 +130,7 @@ def _read(lines: text.Lines, options: ReadOptions, notes: Notes) -> Draft:
         # Looking for gaps slows pyarrow by a third, so it first tries without.
         return [
             csv.ConvertOptions(column_types=types, null_values=gaps, decimal_point=mark or ".")
-            for gaps in ([], [*_NULLS, *options.missing])
+            for gaps in ([*options.missing], [*_NULLS, *options.missing])
         ]
 
     def add(block: bytes, rows: np.ndarray, parsed: Future[Part | None]) -> None:

@@ -10,9 +10,8 @@ from jspca._tables.table import Notes, Row, listing, quoted, spans
 from jspca._tables.text import ANNOTATION
 
 _HEADER_ROWS = 4  # names, units, and the like
-_PROSE = re.compile(
-    r"(?i)(^| )(the|an|is|are|was|were|of|in|on|at|to|by|for|from|since|with|and|not|this)( |$)"
-    r"|\w[.:!]( |$)"
+_PROSE = re.compile(  # among names that are joined by commas
+    r"\b([Tt]he|is|are|was|were|this|since|not)\b|,(of|in|on|at|to|by|for|from|with|and)\b|\w[.!]$"
 ).search
 
 
@@ -28,8 +27,8 @@ def _top(rows: list[Row], shape: Shape) -> int:
         words = [shape.entries(other) for _, other in between if not shape.is_uniform(other)]
         earlier = (shape.entries(other) for _, other in rows[:k] if not ANNOTATION(other[0]))
         if any(words) and not any(entries and entries in words for entries in earlier):
-            whole = shape.is_clean(cells) and not ANNOTATION(cells[0])
-            if not whole or shape.separates(between, row):
+            whole = shape.is_clean(cells, is_measurement) and not ANNOTATION(cells[0])
+            if not whole or shape.separates(between, row, rows[top][1]):
                 break
         top = k
     # Pairs such as "Scans,32" are settings, and not damaged rows.
@@ -50,7 +49,7 @@ def _names(above: list[Row], shape: Shape) -> int | None:
         cells = above[k][1]
         entries = shape.entries(cells if len(cells) >= shape.width else ["", *cells])
         is_setting = bool(ANNOTATION(cells[0])) or cells[0].endswith((":", "="))
-        return is_setting, len(entries) < len(shape.numeric), shape.is_data(cells)
+        return is_setting, len(entries) < len(shape.numeric), any(map(is_number, entries))
 
     block: list[int] = []
     for k, (row, cells) in reversed(list(enumerate(above))):
@@ -72,8 +71,7 @@ def commented_names(cells: list[str], shape: Shape) -> list[str] | None:
     names = [name for name in (first, *cells[1:]) if name]
     counted = cells[0] == "#" and (not shape.spaced or shape.rows[0][1][0].isdigit())
     names = cells if counted and len(names) < shape.width else names
-    is_prose = _PROSE(" ".join(names)) and not (counted and not shape.spaced)
-    return names if len(names) == shape.width and not is_prose else None
+    return names if len(names) == shape.width and not _PROSE(",".join(names)) else None
 
 
 def _has_numeric_names(body: list[Row], shape: Shape) -> bool:
@@ -115,15 +113,14 @@ def find_start(
         counts = len(cells) > 1 and not shape.spans(cells) and len(cells) < shape.width
         if counts and not FRACTION.search(" ".join(cells)) and top < len(rows) - 1:
             top += bool(FRACTION.search(" ".join(rows[top + 1][1])))  # of the rows and columns
-        if header is None and (header := _has_numeric_names(rows[top:], shape)):
-            row = rows[top][0]
-            notes.append(f"row {row} was taken as column names; if it is data, use --no-header")
-        if not header:
+        if not (header or (header is None and _has_numeric_names(rows[top:], shape))):
             return [], rows[top:]
         position = top
     elif header is False:
         return [], rows[position:]
     names, below = rows[position], rows[position + 1 :]
+    if header is None and any(map(is_number, shape.entries(names[1]))):
+        notes.append(f"row {names[0]} was taken as column names; if it is data, use --no-header")
     start = next((k for k, (_, cells) in enumerate(below) if shape.is_data(cells)), 0)
 
     def is_record(cells: list[str]) -> bool:

@@ -78,9 +78,9 @@ def _complete(
         block = draft.values.read(rows)
         if np.isfinite(block).all() and not len(codes):
             return np.zeros(p, int)
-        for i, j in np.argwhere(np.isinf(block))[:1]:
+        for i, j in np.argwhere(np.isinf(block))[: 0 if options.drop_unreadable else 1]:
             raise ValueError(f"{place(rows.start + i, j)} is infinite")
-        gaps = np.isnan(block) | np.isin(block, codes)
+        gaps = ~np.isfinite(block) | np.isin(block, codes)
         first_gap[rows] = np.where(gaps.any(axis=1), gaps.argmax(axis=1), -1)
         return gaps.sum(axis=0)
 

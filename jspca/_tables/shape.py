@@ -2,13 +2,15 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jspca._tables.numbers import FRACTION, is_measurement, is_missing, is_number
 from jspca._tables.table import Row
 from jspca._tables.text import ANNOTATION, COMMENT
 
+_RUN_TOGETHER = re.compile(r"\S*?([;|\t ,]+[-+]?\d[\d.]*+){2,}").fullmatch
+_BARE = re.compile(r"^[<>≤≥~].*\d[.,]\d|\d ?[*†‡#!?]$").search
 _WORDS = re.compile(r"\b[^\W\d]{2,}\b").findall
 
 
@@ -31,29 +33,33 @@ class Shape(NamedTuple):
 
     def is_data(self, cells: list[str]) -> bool:
         """Say whether a row has numbers in the table's columns, and is not plainly a sentence."""
-        count = sum(is_measurement(cell) for j, cell in enumerate(cells) if j not in self.labels)
+        own = [cell for j, cell in enumerate(cells) if j not in self.labels]
+        count, text = sum(map(is_measurement, own)), " ".join(cells)
         if not count:  # unless it has the wrong delimiter
-            return len(cells) == 1 and len(FRACTION.findall(cells[0])) >= max(len(self.numeric), 2)
-        text, whole = " ".join(cells), len(cells) == self.width
-        titled = bool(re.search(r":( |$)", cells[0])) and count < len(self.numeric)
-        surplus = len(set(_WORDS(text))) - count
-        if self.spaced and not FRACTION.search(text):
-            sentence = titled or surplus > whole
-        else:
-            sentence = titled and 0 not in self.labels if whole else titled or surplus > 2
-        return not sentence or count >= len(self.numeric) > 2
+            return len(cells) == 1 < self.width and bool(_RUN_TOGETHER(text))
+        if len(cells) > len(self.numeric) > 1 and all(map(is_number, cells[-len(self.numeric) :])):
+            return True
+        whole, fractions = len(cells) == self.width, len(FRACTION.findall(text))
+        titled = (
+            bool(re.search(r":( |$)", cells[0])) and count < len(self.numeric) and fractions < 2
+        )
+        surplus = len(set(_WORDS(" ".join(self.entries(cells)) if whole else text))) - count
+        if self.spaced and not fractions:
+            return not (titled or surplus > whole)
+        return not (titled and 0 not in self.labels if whole else titled or surplus > 2)
 
-    def is_clean(self, cells: list[str]) -> bool:
+    def is_clean(self, cells: list[str], test: Callable[[str], bool] = is_number) -> bool:
         """Say whether a row is data beyond doubt."""
         entries = self.entries(cells)
         full = len(cells) == self.width and 2 * len(entries) > len(self.numeric)
-        return full and all(map(is_number, entries))
+        return full and all(map(test, entries))
 
     def is_uniform(self, cells: list[str]) -> bool:
         """Say whether one word, such as a unit or a code for a gap, fills the numeric columns."""
         entries = self.entries(cells)
         full = len(cells) == self.width > 1 and len(entries) == len(self.numeric)
-        return full and len(set(entries)) == 1 and (len(entries) > 1 or " " not in entries[0])
+        one_word = len(set(entries)) == 1 and (len(entries) > 1 or " " not in entries[0])
+        return full and one_word and not cells[0].endswith(":")
 
     def may_be_names(self, cells: list[str]) -> bool:
         """Say whether a row's numbers could be parts of names, as in "a,b,2020" or "0.5mm,1mm"."""
@@ -61,8 +67,8 @@ class Shape(NamedTuple):
         measured = list(filter(is_measurement, entries))
         if any(map(is_number, measured)):
             return 2 * len(measured) < len(entries) and not FRACTION.search(" ".join(measured))
-        bare = [cell for cell in measured if FRACTION.search(cell) and not cell[-1].isalpha()]
-        return not bare and len(set(measured)) == len(measured)
+        distinct = len(set(measured)) == len(measured)
+        return distinct and not (entries and measured == entries and all(map(_BARE, measured)))
 
     def spans(self, cells: list[str]) -> bool:
         """Say whether a row is as wide as the table, which a title is not."""
@@ -72,24 +78,25 @@ class Shape(NamedTuple):
 
     def is_comment(self, cells: list[str]) -> bool:
         """Recognise a comment, but not a row that is labelled "# 1"."""
-        return bool(COMMENT(cells[0])) and (self.spaced or not self.is_clean(cells))
+        labelled = len(cells) == self.width and 0 not in self.numeric
+        test = self.is_clean if self.spaced else self.is_data
+        return bool(COMMENT(cells[0])) and not (labelled and test(cells))
 
-    def separates(self, between: Sequence[Row], after: int) -> bool:
+    def separates(self, between: Sequence[Row], after: int, below: list[str]) -> bool:
         """Say whether rows that follow row `after`, and are not data, head another table.
 
-        That takes a header of distinct names, and a blank row or a title. Otherwise they are
-        damaged rows, which must not end a table unseen.
+        That takes a blank row or a title, and a distinct name over each cell of the row `below`.
+        Otherwise they are damaged rows, which must not end a table unseen.
         """
 
         def is_header(cells: list[str]) -> bool:
-            names = [cell for cell in cells if not is_missing(cell)]
-            placed = self.entries(cells) or any(cells[self.width :])
-            distinct = len(names) == len(set(names)) >= min(2, self.width)
-            return bool(placed) and distinct and not any(map(is_measurement, names))
+            names = [cell for cell in cells if not is_missing(cell) and cell[0] != "#"]
+            covers = all(any(cells[j : j + 1]) for j, cell in enumerate(below) if j and cell)
+            return covers and len(names) == len(set(names)) == sum(map(bool, cells)) > 1
 
         titled = any(sum(map(bool, cells)) == 1 < self.width for _, cells in between)
         apart = bool(between) and between[-1][0] - after > len(between)
-        return any(is_header(cells) for _, cells in between) and (apart or titled)
+        return (apart or titled) and any(is_header(cells) for _, cells in between)
 
 
 def _shape(rows: list[Row], spaced: bool) -> Shape:

@@ -11,7 +11,7 @@ from jspca._arrays.threads import sum_over
 from jspca._tables.cells import Sheet
 from jspca._tables.columns import Draft
 from jspca._tables.numbers import is_date, is_far, is_scale
-from jspca._tables.table import ReadOptions, listing, quoted, spans
+from jspca._tables.table import ReadOptions, listing, quoted
 
 _LOOKED_AT = 2**20  # cells at the top of a table
 _LABEL = re.compile(r"(?<!of )\b(id|code|zip|zipcode|fips|serial|date|timestamp)\b").search
@@ -24,9 +24,10 @@ _AXIS = re.compile(r"wave ?(length|number)|\b(lambda|nm)\b").search
 _YEAR = re.compile("year|yr|yyyy").fullmatch
 _TIME = re.compile("month|mon?|mm|day|dd|doy|jday|day of year|week|hour|hr|hh|minute|yy").fullmatch
 _TOTAL = re.compile(
-    r"(?i)(grand |overall |column )?((totals?|sum|mean|average|avg|median|variance|m..imum|count"
-    r"|st(d|andard)?[. _]*(dev(iation)?|err(or)?)|std)|s\.?[de]|sem|cv|var|min|max|n|range)[.:]?"
+    r"(?i)(grand |overall |column )?(totals?|sum|mean|average|avg|median|variance|m..imum"
+    r"|st(d|andard)?[. _]*(dev(iation)?|err(or)?)|std)[.:]?"
 ).fullmatch
+_SHORT_TOTAL = re.compile(r"(?i)(s\.?[de]|sem|cv|var|min|max|n|count|range)[.:]?").fullmatch
 _CODE = re.compile(r"-?9+(\.9+)?0*|-([1-9](00+|99+)|(\d)\4\4+|9+[5-8]|32768|2147483648)").fullmatch
 
 
@@ -122,15 +123,16 @@ def _code_rows(draft: Draft, top: np.ndarray) -> list[str]:
 def refuse_totals(sheet: Sheet) -> None:
     """Refuse closing rows that summarise the others. A lone "Max" or "SD" may well be a label."""
     n, width = sheet.values.shape
-    late = sheet.texts[sheet.texts.index >= max(n - 20, 1) * width]
-    found = {k // width: bool(match[3]) for k, text in late.items() if (match := _TOTAL(text))}
-    first = next(k for k in range(n, -1, -1) if k - 1 not in found)
-    if not 1 < first < n or any(map(_TOTAL, sheet.texts[sheet.texts.index < width])):
-        return
-    apart, closing = sheet.rows[first] > sheet.rows[first - 1] + 1, sheet.rows[first:].tolist()
-    if any(found[k] for k in range(first, n)) or len(found) == len(closing) > 1 - apart:
-        advice = f"rename it, or use --skip-rows {','.join(spans(closing))}"
-        raise ValueError(f"row {closing[0]} looks like a total or another summary; {advice}")
+    start = max(n - 10, 2) * width
+    late, top = sheet.texts[sheet.texts.index >= start], sheet.texts.iloc[:20_000]
+    usual = {text.lower() for text in top[top.index < start]}  # such labels are classes
+    firsts = {text.lower() for text in late[late.index % width == 0]}
+    for place, text in late.sort_index().items():
+        row, above = sheet.rows[place // width], sheet.rows[place // width - 1]
+        likely = place % width == 0 and (row > above + 1 or {"min", "max"} <= firsts)
+        if text.lower() not in usual and (_TOTAL(text) or (likely and _SHORT_TOTAL(text))):
+            advice = f"rename it, or use --skip-rows {row}-{sheet.rows[-1]}"
+            raise ValueError(f"row {row} looks like a total or another summary; {advice}")
 
 
 def warnings_for(draft: Draft, known: np.ndarray, options: ReadOptions) -> list[str]:

@@ -65,7 +65,7 @@ class Lines:
         # Text that is known to be sound UTF-8 can go to the parser as it is.
         is_ready = (encoding, self._encoding, errors) == (None, "utf-8", "strict")
         old_mac = b"\r" in start and b"\n" not in start
-        if not is_ready or old_mac or start.startswith(codecs.BOM_UTF8):
+        if not is_ready or old_mac:
             try:
                 self.source = io.TextIOWrapper(file, self._encoding, errors)
             except LookupError:
@@ -84,7 +84,7 @@ class Lines:
         if len(start) - start.rfind(b"\n") + len(rest) > LONGEST_LINE + 1:
             row = self.count + start.count(b"\n") + 1
             raise ValueError(f"row {row} is longer than the limit of {LONGEST_LINE:,} bytes")
-        text = (start + rest).removeprefix(codecs.BOM_UTF8 * (self.count == 0))
+        text = (start + rest).replace(codecs.BOM_UTF8, b"")  # files that were joined have several
         if b"\r" in text:
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         if b"\0" in text or b"\x1a" in text:

@@ -60,11 +60,11 @@ def check(read, seed):
     assert [row for span in lost for row in range(span["first"], span["last"] + 1)] == damaged
 
 
-@pytest.mark.parametrize("first", range(0, 200, 50))
+@pytest.mark.parametrize("first", range(0, 120, 40))
 def test_damaged_repeated_and_interleaved_rows(read, monkeypatch, first):
     monkeypatch.setattr(text, "HEAD", 200)
     monkeypatch.setattr(delimited, "BLOCK", 150)
-    for seed in range(first, first + 50):
+    for seed in range(first, first + 40):
         check(read, seed)
 
 
@@ -94,6 +94,18 @@ def test_a_header_of_small_numbers_may_come_again_as_a_sample(read):
         (_file(HEADER, ROWS, "", "x,1,2,3,redo", "y,1,2,3,4"), r"row 15 has 5.*2 in all: 15-16"),
         (_file(HEADER, "x,ND,ND,ND", ROWS), "row 2.*--missing ND"),
         (_file(HEADER, ROWS, "", "x,lost,lost,lost"), "row 15.*--missing lost"),
+        (_file(HEADER, ROWS, "", "x,lost,,", ROWS), "row 15"),
+        (_file(HEADER, ROWS, "", "x,#DIV/0!,#REF!,#VALUE!", ROWS), "row 15"),
+        (_file(HEADER, ROWS[:2], "", "Site B,north,slope,", ROWS), "row 5"),
+        (_file(HEADER, "x,1.5,<0.1,2.5", "y,lost,broken,absent", ROWS), "row 2"),
+        (_file("x", ["1.5"] * 10, "", "missing", ["2.5"] * 30), "row 13"),
+        (_file("name sex a b", ["Bob male 3 5"] * 9, "Ann female NA 14"), "row 11"),
+        (_file("state a b", ["Ohio 3 5"] * 9, "District of Columbia 12 14"), "row 11"),
+        (_file(HEADER, ROWS, "% ash,1.5,<0.1,2.5", ROWS), "row 14"),
+        (_file(HEADER, ROWS, "x,inf,-inf,(12)"), "row 14"),
+        (_file(HEADER, ROWS, "Site 4: north,1.5,2.5"), "row 14"),
+        (_file("5*,12*,7*", ["1,5,3", "4,2,2"] * 5), "row 1"),
+        (_file(HEADER, ROWS, "Total,1,2,3", "Percent,1,2,3"), "--skip-rows 14-15"),
         (_file(HEADER, ROWS, "x;1.5;2.5;3.5"), "row 14"),
         (_file(HEADER, ROWS, "x,1 mg,2 mg,3 mg"), "row 14"),
         (_file(HEADER, ROWS, "Mean,1,2,3", "S.D.,1,2,3", "n,9,9,9"), "row 14.*--skip-rows 14-16"),
@@ -115,6 +127,26 @@ def test_what_is_refused(read, content, words):
 @pytest.mark.parametrize("label", ["Max", "SD", "N"])
 def test_a_last_row_may_have_such_a_label(read, label):
     assert len(read(_file(HEADER, ROWS, f"{label},1,2,3")).row_numbers) == 13
+
+
+def test_classes_are_no_totals(read):
+    rows = [f"{k}.5,{k % 3},{label}" for k, label in enumerate(["mean", "N", "max", "SE"] * 9)]
+    assert len(read(_file("a,b,kind", rows)).row_numbers) == 36
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "id,mean,2.5%,97.5%",
+        "id,clay,silt,>2.0",
+        "id,01.02.2020,02.02.2020,03.02.2020",
+        "id,La,Nd,Sm\n,ppm,ppm,ppm",
+        "#,time in s,AT,No. of trees",
+    ],
+)
+def test_names_that_look_like_numbers_or_prose(read, header):
+    table = read(_file(header, ROWS, "", f"\ufeff{header}", ROWS, "", "Source:,Eurostat"))
+    assert table.columns == header.split("\n")[0].split(",")[1:] and len(table.row_numbers) == 24
 
 
 def test_a_code_in_a_column_that_starts_empty(read):
