@@ -20,10 +20,11 @@ for kind, p in ((AxisType.Auto, 3), (AxisType.Explicit, 30)):
     split = NamedSharding(mesh, PartitionSpec("i"))
     x = rng.normal(size=(202, p)) * np.where(np.arange(p) == 0, 20, 1)
     rows = jax.device_put(x, split)
-    compiled = jax.jit(jspca.solve).lower(rows).compile()
-    assert plain_residual(np.asarray(compiled(rows).v), x) < 1e-9
-    # No array in a device's program has all 202 rows.
-    assert not re.search(r"\[(\d+,)*202[,\]]", compiled.as_text().split("\n", 1)[1])
+    if kind == AxisType.Explicit:  # on automatic axes, `fit` below holds the same program
+        compiled = jax.jit(jspca.solve).lower(rows).compile()
+        assert plain_residual(np.asarray(compiled(rows).v), x) < 1e-9
+        # No array in a device's program has all 202 rows.
+        assert not re.search(r"\[(\d+,)*202[,\]]", compiled.as_text().split("\n", 1)[1])
 
     xs = rng.normal(size=(6, 40, 3)) * [5, 1, 1]
     fits = jspca.solve_batch(jax.device_put(xs, split), weights=np.ones(40))

@@ -92,11 +92,11 @@ def test_awkward_rows_leave_gradients_finite_and_right():
 
 @pytest.mark.slow
 def test_a_tie_on_a_line_moves_with_the_rows_around_it():
-    x = np.array([[1.0], [-2], [5], [7]])
-    np.testing.assert_allclose(jax.jacrev(jspca.spatial_median)(x).ravel(), [0.5, 0, 0.5, 0])
-    scale, gradient = jax.value_and_grad(lambda x: jspca.solve(x).scale)(x)
-    share = (scale - 2) / 3
-    np.testing.assert_allclose(gradient.ravel(), [0, share - 1, share, 0], atol=1e-12)
+    x, weights = np.zeros((24, 3)), 1.0 * (np.arange(24) < 4)  # in the shape that is compiled
+    x[:4, 0] = [1, -2, 5, 7]
+    by_rows, share = reverse(x, weights)[0][:, :4, 0], (on_numpy.solve(x, weights).scale - 2) / 3
+    np.testing.assert_allclose(by_rows[8], [0.5, 0, 0.5, 0])  # of the median
+    np.testing.assert_allclose(by_rows[6], [0, share - 1, share, 0], atol=1e-12)  # of the scale
 
 
 @pytest.mark.slow
