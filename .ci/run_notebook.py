@@ -1,6 +1,8 @@
 """Execute a notebook, and fail on an error, a warning or a local path in its output.
 
 Usage: python .ci/run_notebook.py NOTEBOOK [--save]
+
+Unless its outputs are to be saved, the paper's studies run with few replicates.
 """
 
 import re
@@ -13,6 +15,11 @@ from nbclient import NotebookClient
 from traitlets.config import Config
 
 LOCAL_PATH = re.compile(r"(?<![\w.:<])/(?:home|Users|root|tmp|usr|opt|var|work)/|[A-Z]:\\")
+FEW_REPLICATES = """
+import jspca
+_run = jspca.studies.run
+jspca.studies.run = lambda name, **options: _run(name, **options, replicates=10)
+"""
 
 
 def check(notebook: nbformat.NotebookNode, name: str) -> None:
@@ -31,6 +38,8 @@ if __name__ == "__main__":
     notebook = nbformat.read(name, as_version=4)
     if not save:
         check(notebook, name)
+        if any("studies.run" in cell.source for cell in notebook.cells):
+            notebook.cells.insert(0, nbformat.v4.new_code_cell(FEW_REPLICATES))
     with tempfile.TemporaryDirectory() as folder:
         sockets = Config({"KernelManager": {"transport": "ipc", "ip": f"{folder}/kernel"}})
         client = NotebookClient(notebook, timeout=600, record_timing=False, config=sockets)

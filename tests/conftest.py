@@ -8,6 +8,7 @@ import hypothesis
 import jax
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
 
 # The JAX tests spend their time compiling, so unless told otherwise XLA optimises little.
 # JAX 0.10 also has an older code generator that is quicker; later versions refuse its flag.
@@ -31,11 +32,18 @@ os.environ.setdefault("JSPCA_CACHE_DIR", _cache.name)
 
 def pytest_xdist_setupnodes():
     """The workers already fill the cores, and BLAS's own threads would only spin beside them."""
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def pytest_unconfigure():
     _cache.cleanup()
+
+
+@pytest.fixture
+def two_threads():
+    """Share out a large table's blocks, which happens only as far as BLAS may use threads."""
+    with threadpool_limits(2):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -21,6 +21,7 @@ SAMPLES = json.loads((DATA / "samples.json").read_text())
 THRESHOLDS = {
     "_arrays.matrices.blocks.CACHED": 150,
     "_arrays.matrices.blocked._GRAM_ROWS": 4,
+    "_arrays.matrices.blocked._SHARES": 2,
     "_arrays.matrices.choose._SURELY_FITS": 0,
     "_arrays.matrices.grams._DIRECT": 3,
     "_arrays.sums._SHORT": {4: 32, 8: 32},

@@ -96,14 +96,17 @@ def _assert_certified(result, x):
 
 
 @pytest.mark.parametrize("dtype", ["float64", ">f4", "int32"])
-def test_a_memory_map_is_never_copied_and_an_array_at_most_once(dtype, tmp_path):
+def test_a_memory_map_is_never_copied_and_an_array_at_most_once(dtype, tmp_path, two_threads):
     x = (100 * spiked(n=60_000, sd=[30, 4] + [1] * 98) + 500).astype(dtype)
     on_disk = mapped(x, tmp_path)
     model, peak = peak_bytes(lambda: jspca.SpatialPCA(3).fit(on_disk))
     assert peak < 0.5 * 8 * x.size
     result, peak = peak_bytes(lambda: jspca.fit(x, 3))
     assert peak < 1.5 * x.nbytes
-    _assert_certified(result, x.astype(float))
+    if dtype == "float64":
+        _assert_certified(result, x)
+    else:
+        assert_same_fit(result, jspca.fit(x.astype(float), 3))
     np.testing.assert_allclose(model.components_, result.components, atol=1e-12)
 
 
@@ -168,8 +171,8 @@ def test_a_sparse_matrix_that_would_not_fit_densely():
 @pytest.mark.parametrize("store", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize("options", [{}, {"scale": "mad", "reweight": True}, {"center": "mean"}])
 @pytest.mark.parametrize("bad", [np.nan, -np.inf])
-def test_a_bad_entry_is_refused(bad, options, store):
-    x = spiked(n=40_000, sd=(4, 1, 1, 1))
+def test_a_bad_entry_is_refused(bad, options, store, two_threads):
+    x = spiked(n=70_000, sd=(4, 1, 1, 1))
     x[-1, 2] = bad
     with pytest.raises(ValueError, match="NaN or infinity"):
         jspca.fit(store(x), 2, **options)

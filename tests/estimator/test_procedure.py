@@ -115,4 +115,5 @@ def test_host_data_needs_no_jax_and_survives_a_fork():
                 assert pool.map_async(scores, (1, 50, 50_000)).get(120) == here
         print("jax" in sys.modules)
     """
-    assert finish(start_python("-W", "error::RuntimeWarning", "-c", script)).strip() == "False"
+    flags = "-W", "error::RuntimeWarning", "-c", script
+    assert finish(start_python(*flags, env={"OPENBLAS_NUM_THREADS": "2"})).strip() == "False"

@@ -88,7 +88,7 @@ def _at_once(job, count=3):
     return results
 
 
-def test_threads_fit_and_transform_at_once():
+def test_threads_fit_and_transform_at_once(two_threads):
     x = spiked(n=60_000, sd=[9] + [1] * 9) + 5
     model = jspca.SpatialPCA(2).fit(x)
     for fit, scores in _at_once(lambda: (jspca.fit(x, 2), model.transform(x))):
