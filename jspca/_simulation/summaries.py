@@ -14,7 +14,9 @@ PADDED = "jspca_padded"  # in a table's `attrs`: the outputs that some cells do 
 
 def standard_error(values: np.ndarray) -> float:
     """Return the Monte-Carlo error of a mean, which one replicate cannot give."""
-    return float(values.std(ddof=1) / np.sqrt(len(values))) if len(values) > 1 else math.nan
+    if len(values) < 2:
+        return math.nan
+    return math.inf if np.isinf(values).any() else float(values.std(ddof=1) / np.sqrt(len(values)))
 
 
 def mean_of(values: np.ndarray) -> tuple[float, float]:
@@ -25,7 +27,18 @@ def mean_of(values: np.ndarray) -> tuple[float, float]:
 def root_mean_square(values: np.ndarray) -> tuple[float, float]:
     """Return a root mean square and its error, by the delta method."""
     square, error = mean_of(values**2)
-    return square**0.5, error / (2 * square**0.5) if square else error
+    return square**0.5, error / (2 * square**0.5) if 0 < square < math.inf else error
+
+
+def _quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Interpolate as NumPy does. Beside an infinite value, where it gives NaN, take the limit."""
+    below, above, nearest = (
+        np.quantile(values, levels, method=method) for method in ("lower", "higher", "nearest")
+    )
+    with np.errstate(invalid="ignore"):
+        between = np.where(below == above, below, np.quantile(values, levels))
+    limit = np.where(np.isinf(nearest), nearest, np.where(np.isinf(below), below, above))
+    return np.where(np.isinf(below) | np.isinf(above), limit, between)
 
 
 def quantile_of(values: np.ndarray, level: float) -> tuple[float, float]:
@@ -34,8 +47,9 @@ def quantile_of(values: np.ndarray, level: float) -> tuple[float, float]:
         return mean_of(values)
     spread = math.sqrt(level * (1 - level) / len(values))
     levels = np.clip([level - 2 * spread, level, level + 2 * spread], 0, 1)
-    low, middle, high = np.quantile(values, levels)
-    return float(middle), float((high - low) * spread / (levels[2] - levels[0]))
+    low, middle, high = _quantiles(values, levels)
+    width = 0 if low == high else high - low
+    return float(middle), float(width * spread / (levels[2] - levels[0]))
 
 
 def _cells(results: pd.DataFrame, axes: list[Any]) -> np.ndarray:
@@ -213,7 +227,7 @@ def summarise(
     failed = _failed(values, cells, results.attrs.get(PADDED, [])).to_numpy()
     columns[claim("replicates")] = [len(own) for own in rows]
     columns[claim("failures")] = [failed[own].sum() for own in rows]
-    for name in values.columns.drop(["converged", "status"], errors="ignore"):
+    for name in values.columns:
         column = values[name].to_numpy()
         add(claim(f"{name}_mean") if name in columns else name, mean_of, column)
         if name in true:

@@ -80,6 +80,22 @@ def test_errors_match_the_spread_over_many_runs():
         assert summary[f"{name}_se"].mean() == pytest.approx(summary[name].std(), rel=0.12)
 
 
+def test_quantiles_among_infinite_outputs():
+    width = np.tile(np.r_[-np.inf, np.arange(29.0), [np.inf] * 20], 2)
+    row = jspca.summarise(table(w=width), quantiles=[0.01, 0.3, 0.6, 0.9]).iloc[0]
+    assert row[["w_q1", "w_q30", "w_q60", "w_q90"]].tolist() == pytest.approx(
+        [-np.inf, 13.7, np.inf, np.inf]
+    )
+    assert (row["w_q60_se"], row["w_q90_se"]) == (np.inf, 0) and 0 < row["w_q30_se"] < 5
+    row = jspca.summarise(table(w=abs(width)), truth={"w": 0}).iloc[0]
+    assert (row[["w", "w_se", "w_rmse", "w_rmse_se"]] == np.inf).all()
+
+
+def test_no_output_is_dropped():
+    summary = jspca.summarise(table(status=np.arange(100), converged=np.arange(100) > 9))
+    assert summary["status"].tolist() == [24.5, 74.5] and summary["converged"].tolist() == [0.8, 1]
+
+
 def test_the_ways_to_give_a_truth():
     results = table(v_1=1.0, v_2=5.0)
     means = results.groupby("n")["b"].mean().to_numpy()
