@@ -40,8 +40,16 @@ def _encode(results: Results) -> bytes:
 
 
 def _decode(content: bytes) -> Results:
-    with np.load(io.BytesIO(content), allow_pickle=False) as archive:
-        return dict(archive)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        # A member's checksum is tested only once all of it has been read.
+        members = {name: archive.read(name) for name in archive.namelist()}
+    # A fault in the directory can hide members, and zipfile ignores the count at its end.
+    if min(len(members), 0xFFFF) != int.from_bytes(content[-12:-10], "little"):
+        raise zipfile.BadZipFile("an output is missing")
+    return {
+        name.removesuffix(".npy"): np.load(io.BytesIO(member), allow_pickle=False)
+        for name, member in members.items()
+    }
 
 
 class Store:
@@ -62,22 +70,29 @@ class Store:
                 file.write(_encode(results))
         self.blocks.add(block)
 
+    def _read(self, block: Block) -> bytes:
+        if self.folder is None:
+            return self.memory[block.name]
+        return (self.folder / "blocks" / block.name).read_bytes()
+
     def load(self, block: Block) -> Results:
         """Read a block."""
-        if self.folder is None:
-            return _decode(self.memory[block.name])
-        return _decode((self.folder / "blocks" / block.name).read_bytes())
+        return _decode(self._read(block))
 
     def refresh(self) -> None:
         """Find the blocks that other runs finished. A damaged one counts as missing."""
         names = [path.name for path in self.folder.glob("blocks/*.npz")] if self.folder else []
         for match in filter(None, map(_BLOCK_NAME.fullmatch, names)):
             block = Block(*map(int, match.groups()))
-            try:
-                if block.group in self.groups and block not in self.blocks and self.load(block):
-                    self.blocks.add(block)
-            except (zipfile.BadZipFile, ValueError, EOFError):
-                continue
+            if block.group in self.groups and block not in self.blocks and self._is_whole(block):
+                self.blocks.add(block)
+
+    def _is_whole(self, block: Block) -> bool:
+        content, size = self._read(block), (len(self.groups[block.group]), block.stop - block.start)
+        try:
+            return {array.shape[:2] for array in _decode(content).values()} == {size}
+        except Exception:  # a fault in a header can raise nearly anything
+            return False
 
     def _pieces(
         self, group: int, replicates: int, done: int = 0
