@@ -3,6 +3,7 @@
 Nothing here imports JAX. If the caller has not, no JAX array can exist.
 """
 
+import functools
 import sys
 from collections.abc import Iterator
 from typing import Any, TypeAlias, TypeVar
@@ -41,10 +42,20 @@ def is_jax(*trees: Any) -> bool:
     return "jax" in sys.modules and namespace(*_leaves(trees)) is not np
 
 
+@functools.cache
+def _tracer() -> type:
+    """Find the class that all traced values share. `jax.core`, which names it, is shrinking."""
+    jax, ancestors = sys.modules["jax"], list[type]()
+    jax.eval_shape(lambda value: ancestors.extend(type(value).__mro__), np.float32(0))
+    for ancestor in ancestors:
+        if ancestor.__name__ == "Tracer":
+            return ancestor
+    raise RuntimeError(f"JAX {jax.__version__} has no class Tracer; upgrade jspca")
+
+
 def is_traced(*trees: Any) -> bool:
     """Say whether any leaf is being traced by `jit`, `vmap` or `grad`."""
-    tracer = getattr(getattr(sys.modules.get("jax"), "core", None), "Tracer", None)
-    return tracer is not None and any(isinstance(leaf, tracer) for leaf in _leaves(trees))
+    return any(is_jax(leaf) and isinstance(leaf, _tracer()) for leaf in _leaves(trees))
 
 
 def frozen(tree: T) -> T:

@@ -14,8 +14,9 @@ from jspca._arrays.conversion import Input
 from jspca._arrays.inputs import as_count, as_shaped
 from jspca._arrays.machine import cpu_count
 from jspca._arrays.runtime import is_traced
-from jspca._arrays.xla.chunks import chunk_size, chunk_starts, join_chunks
+from jspca._arrays.xla.chunks import chunk_size, chunk_starts, even, join_chunks
 from jspca._arrays.xla.compiler import one_core_options
+from jspca._arrays.xla.devices import room_on, target_device, working_memory
 from jspca._arrays.xla.threads import on_all_cores
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.solution import Solution
@@ -39,6 +40,19 @@ def _compiled(function: Callable[..., T], one_core: bool) -> Callable[..., T]:
     return jax.jit(function, static_argnums=(0, 1), compiler_options=options)
 
 
+def _within_memory(
+    program: Any, options: Any, arrays: tuple[Any, ...], count: int, size: int, device: Any
+) -> int:
+    """Shrink a chunk until the compiler's figure for it fits. JAX keeps the last program."""
+    room = room_on(device)
+    while size > 1:
+        compiled = program.lower(options, size, chunk_starts(count, size), *arrays).compile()
+        if (need := working_memory(compiled)) <= room:
+            break
+        size = even(count, int(0.9 * size * room / need))
+    return size
+
+
 def map_in_chunks(
     fit: Callable[..., T],
     options: Any,
@@ -52,7 +66,7 @@ def map_in_chunks(
     The options are fixed at compile time, and the first array is the data.
     """
     data = arrays[0]
-    device = jax.devices()[0] if is_traced(data) else min(data.devices(), key=lambda d: d.id)
+    device = target_device() if is_traced(data) else min(data.devices(), key=lambda d: d.id)
     # Inside `jit` even concrete arrays give traced results, which must stay on this thread.
     traced = is_traced(arrays, _probe())
     one_cpu = not traced and device.platform == "cpu" and len(data.devices()) == 1
@@ -62,6 +76,8 @@ def map_in_chunks(
         most = chunk_size(device, n, p, data.dtype.itemsize, shared)
         threads = min(cores, -(-count // most))
         size = -(-count // len(chunk_starts(count, min(most, count), threads)))  # equal chunks
+        if not traced and device.platform != "cpu":
+            size = _within_memory(_compiled(fit, False), options, arrays, count, size, device)
     size = min(as_count(size, "chunk_size"), count)
     threads = min(cores, -(-count // size))
     shares = np.split(chunk_starts(count, size, threads), threads)

@@ -95,7 +95,9 @@ def xlsx(file: IO[bytes], options: ReadOptions, notes: Notes) -> Draft:
         if 0 in unsaved.values() and not (options.columns or options.exclude or options.skip_rows):
             raise ValueError(message)
         notes.append(f"warning: {message}. They count as empty")
-    if rows and (hidden := _hidden(sheets[name])):
+    if not hasattr(sheets.get(name), "_get_source") and rows:
+        notes.append("this version of openpyxl does not show whether rows or columns are hidden")
+    elif rows and (hidden := _hidden(sheets[name])):
         notes.append(f"hidden {' and '.join(hidden)} are read like the others")
     if len(sheets) > 1 and options.sheet is None:
         notes.append(f"read the sheet {name!r}, of {listing(list(sheets))} (see --sheet)")

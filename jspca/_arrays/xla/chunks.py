@@ -10,14 +10,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jspca._arrays.xla.devices import memory_of, target_device
+
 T = TypeVar("T")
 
+PASS_VECTORS = 6  # of one number a row, which a pass makes beside the data
 _CACHE_BYTES = 2**20  # a CPU chunk and its temporaries should fit in one core's cache
 _CPU_REPLICATES = 48  # a chunk waits for its slowest fit, so more gains nothing
 _SHARED_FITS = 32  # from here a matrix-matrix product runs at nearly full speed
 _SHARED_BYTES = 2**28  # the exact pass may copy shared rows for each fit
-_WORKING_COPIES = 8  # an accelerator's working set, in copies of the chunk
-_ASSUMED_MEMORY = 2**32
+_WORKING_COPIES = 8  # a first guess at an accelerator's working set, in copies of the chunk
 
 
 def chunk_size(device: Any, n: int, p: int, itemsize: int, shared: bool = False) -> int:
@@ -26,10 +28,9 @@ def chunk_size(device: Any, n: int, p: int, itemsize: int, shared: bool = False)
     Fits of `shared` rows are worth batching however large those are: their passes then become
     matrix-matrix products.
     """
-    footprint = n * (p + 6) * itemsize  # the data, and the vectors of a pass
+    footprint = n * (p + PASS_VECTORS) * itemsize
     if device.platform != "cpu":
-        memory = (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
-        return max(1, memory // 4 // (_WORKING_COPIES * footprint))
+        return max(1, memory_of(device) // 4 // (_WORKING_COPIES * footprint))
     cached = min(_CACHE_BYTES // footprint, _CPU_REPLICATES)
     return max(1, cached, min(_SHARED_FITS, _SHARED_BYTES // footprint) if shared else 1)
 
@@ -70,10 +71,10 @@ def cached_under_vmap(function: Callable[..., T]) -> Callable[..., T]:
         flags, data = jax.tree.leaves(batched), leaves[0]
         axes = [0 if flag else None for flag in flags]
         batch = jax.vmap(lambda *arrays: function(*jax.tree.unflatten(structure, arrays)), axes)
-        size = count
-        if flags[0] and jax.default_backend() == "cpu" and jax.typeof(data).sharding.mesh.size <= 1:
+        size, device = count, target_device()
+        if flags[0] and device.platform == "cpu" and jax.typeof(data).sharding.mesh.size <= 1:
             n, p = data.shape[-2:]
-            most = chunk_size(jax.local_devices()[0], n, p, data.dtype.itemsize)
+            most = chunk_size(device, n, p, data.dtype.itemsize)
             size = even(count, most) if count else 0
 
         def chunk(start: Array) -> T:

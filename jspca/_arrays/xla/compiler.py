@@ -1,11 +1,16 @@
 """Settings for XLA's CPU compiler, and a way round one of its slow paths."""
 
+import functools
 import os
+import warnings
 from typing import Any
 
 import jax
 import jaxlib.version
 from jax import Array
+
+from jspca._arrays.xla.devices import target_device
+from jspca._arrays.xla.unstable import lost
 
 # JAX 0.10 still has an older code generator, which takes three fifths of the time.
 _OLD_GENERATOR = jaxlib.version.__version__.startswith("0.10.")
@@ -21,10 +26,27 @@ _ONE_CORE = {
 }
 
 
+@functools.cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> bool:
+    with jax.default_device(jax.local_devices(backend="cpu")[0]):
+        lowered = jax.jit(lambda: None).lower()
+    try:
+        lowered.compile(dict(options))
+    except (jax.errors.JaxRuntimeError, ValueError, TypeError):
+        return False
+    return True
+
+
 def one_core_options() -> dict[str, Any]:
     """Return compiler options for programs that run side by side on a CPU. `XLA_FLAGS` wins."""
     flags = os.environ.get("XLA_FLAGS", "")
-    return {name: value for name, value in _ONE_CORE.items() if name not in flags}
+    wanted = tuple(option for option in _ONE_CORE.items() if option[0] not in flags)
+    if _accepted(wanted):
+        return dict(wanted)
+    refused = [option[0] for option in wanted if not _accepted((option,))]
+    what = f"refuses the compiler option {', '.join(refused)}"
+    warnings.warn(lost(what, "batches on a CPU may be slower"), stacklevel=1)
+    return {name: value for name, value in wanted if name not in refused}
 
 
 def outlived_by(number: Array, *vectors: Array) -> Array:
@@ -32,6 +54,6 @@ def outlived_by(number: Array, *vectors: Array) -> Array:
 
     The older generator does not vectorise a loop whose output takes the place of an input.
     """
-    if not _OLD_GENERATOR or jax.default_backend() != "cpu":
+    if not _OLD_GENERATOR or target_device().platform != "cpu":
         return number
     return number + 0 * sum(vector[0] for vector in vectors)

@@ -12,6 +12,7 @@ from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import WHOLE
 from jspca._arrays.numerics import dot
 from jspca._arrays.sums import long_dot
+from jspca._arrays.xla.devices import target_device
 
 _BLOCK_ROWS = range(1024, 255, -1)  # with so many, a batch's vectors stay in a core's cache
 _IDEAL_ROWS = 512
@@ -19,7 +20,7 @@ _IDEAL_ROWS = 512
 
 def _block_rows(n: int) -> int:
     """Choose a block that divides the rows. Blocks are for a CPU's cache, so a GPU gets none."""
-    if jax.default_backend() != "cpu" or n <= _BLOCK_ROWS[0]:
+    if target_device().platform != "cpu" or n <= _BLOCK_ROWS[0]:
         return n
     divisors = (size for size in _BLOCK_ROWS if n % size == 0)
     return min(divisors, key=lambda size: abs(size - _IDEAL_ROWS), default=n)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 
 from jspca._arrays.machine import cpu_count
+from jspca._arrays.xla.settings import with_these_settings
 
 T = TypeVar("T")
 
@@ -27,11 +28,10 @@ if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not
 
 def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map a function over items, the first on this thread and the others beside it."""
-    x64 = jax.enable_x64.value  # the setting is local to a thread
 
+    @with_these_settings
     def call(item: Any) -> T:
-        with jax.enable_x64(x64):
-            return jax.block_until_ready(function(item))
+        return jax.block_until_ready(function(item))
 
     first, *others = items
     if threading.current_thread().name.startswith(_NAME):  # waiting for its own pool could hang
