@@ -160,9 +160,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 1 for a failed fit or check, and 2 for an error."""
     arguments = parser().parse_args(argv)
     status = _run(arguments)
-    if status > 1 and getattr(arguments, "in_team", False):
+    if status > 1 and getattr(arguments, "exit_at_once", False):
         sys.stderr.flush()
-        os._exit(status)  # a job holds all of its nodes until the last running block has ended
+        os._exit(status)
     return status
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from jspca._arrays.memory import budget
-from jspca._simulation import processes
+from jspca._simulation import processes, workers
 from jspca._studies import run as studies
 from jspca._studies.catalogue import STUDIES
 
@@ -33,10 +33,19 @@ def _compute(arguments: argparse.Namespace, out: Path) -> studies.StudyResult:
     memory = budget(arguments.max_memory)
     memory.require(8 * 12 * (n * (p + 6) + p * p), f"a study with n = {n:.0f} and p = {p:.0f}")
     team = arguments.coordinator, arguments.num_processes, arguments.process_id
-    arguments.in_team = processes.join(*team)
+    # An ordinary exit waits for running blocks and for other processes, and holds a job's nodes.
+    try:
+        arguments.exit_at_once = processes.join(*team)
+    except KeyboardInterrupt:
+        arguments.exit_at_once = True
+        raise
     if jax.process_index() == 0:
         print(f"jspca: {STUDIES[arguments.name].title}, into {out}", file=sys.stderr)
-    return studies.complete(design, arguments.replicates, out, arguments.progress, memory)
+    try:
+        return studies.complete(design, arguments.replicates, out, arguments.progress, memory)
+    except KeyboardInterrupt:
+        arguments.exit_at_once |= workers.any_busy()
+        raise
 
 
 def _redraw(name: str, out: Path) -> studies.StudyResult:

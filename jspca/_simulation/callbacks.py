@@ -9,6 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jspca._arrays.runtime import is_traced
+from jspca._simulation.incidents import Site, current_watch, in_use
+
+Call = Callable[[dict[int, np.ndarray]], Any]  # of the arrays, by their places among the arguments
+
+_TRIALS = 8
+
 
 def _to_bytes(array: Array) -> Array:
     # JAX runs a callback on a thread of its own, where it would round float64 to float32.
@@ -26,25 +33,106 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, list)  # a list of numbers is a vector, and not several results
 
 
-def _stand_in(array: Array) -> np.ndarray:
-    """Make up an argument that most functions accept: normal data, or a one."""
-    if jnp.issubdtype(array.dtype, jnp.floating) and array.ndim:
-        return np.random.default_rng(0).normal(size=array.shape).astype(array.dtype)
-    return np.ones(array.shape, array.dtype)
+def _stand_in(array: Array, trial: int) -> np.ndarray:
+    """Make up an argument that most functions accept: at first normal data, or a one."""
+    if not jnp.issubdtype(array.dtype, jnp.floating) or not array.ndim:
+        return np.full(array.shape, 1 + trial // 2).astype(array.dtype)
+    normal = np.random.default_rng(trial).normal(size=array.shape).astype(array.dtype)
+    return np.abs(normal) if trial % 2 else normal
+
+
+def _trial_result(call: Call, arrays: dict[int, Array]) -> Any:
+    """Find an example of a function's result. It may fail on some data, so try several."""
+    errors = []
+    for trial in range(_TRIALS):
+        try:
+            return call({k: _stand_in(array, trial) for k, array in arrays.items()})
+        except Exception as error:
+            errors.append(error)
+    errors[0].add_note("This was on made-up data. To avoid that call, give on_host a like=.")
+    raise errors[0]
+
+
+def _held_as(value: Any) -> np.dtype:
+    """Return the type in which JAX holds a result."""
+    dtype = np.asarray(value).dtype
+    if not (jnp.issubdtype(dtype, jnp.number) or dtype.kind == "b"):
+        raise TypeError(f"a function in on_host must return numbers, not {value!r}")
+    return jax.dtypes.canonicalize_dtype(dtype)
+
+
+def _checked(result: Any, structure: Any, outputs: list[np.ndarray]) -> list[np.ndarray]:
+    """Return a result's arrays, which must be laid out like the example's."""
+    leaves = jax.tree.leaves(result, _is_list)
+    renamed = isinstance(result, dict) and jax.tree.structure(result, _is_list) != structure
+    if len(leaves) != len(outputs) or renamed:
+        raise ValueError(f"the result {result!r} does not have the same parts as the first one")
+    for leaf, output in zip(leaves, outputs, strict=True):
+        _held_as(leaf)
+        if np.shape(leaf) != output.shape:
+            raise ValueError(f"a result has shape {np.shape(leaf)}, and had {output.shape}")
+    return [np.asarray(leaf) for leaf in leaves]
+
+
+def _call_back(call: Call, arrays: dict[int, Array], example: Any) -> Any:
+    """Put a call into the program that is being traced."""
+    leaves, structure = jax.tree.flatten(example, _is_list)
+    outputs = [np.zeros(np.shape(leaf), _held_as(leaf)) for leaf in leaves]
+    inputs = {k: (array.dtype, array.shape) for k, array in arrays.items()}
+    widest = {"i": _held_as(0), "u": _held_as(0), "f": _held_as(0.0), "c": _held_as(0j)}
+    tag = incidents = None
+    if watch := current_watch():
+        incidents, site = watch.incidents, Site(watch.caller, next(watch.numbers))
+        tag = jnp.stack(watch.tag(site.number))
+        for k, output in enumerate(outputs):
+            while wider := incidents.widened.get((site, k, output.dtype)):
+                output = outputs[k] = output.astype(wider)
+
+    def results(raws: dict[int, Any]) -> list[np.ndarray]:
+        given = {k: np.array(raws[k]).view(dtype).reshape(s) for k, (dtype, s) in inputs.items()}
+        found = _checked(call(given), structure, outputs)
+        for k, (value, output) in enumerate(zip(found, outputs, strict=True)):
+            whole = value.dtype.kind in "iu" and output.dtype.kind in "iu"
+            if not (whole or np.can_cast(value.dtype, output.dtype, "same_kind")):
+                if incidents is None:
+                    message = f"a result is {value.dtype}, and was {output.dtype}"
+                    raise TypeError(f"{message}; give on_host an example as like=")
+                # The study sees this, and runs the block again with a program that has room.
+                incidents.widened[site, k, output.dtype] = widest.get(value.dtype.kind, widest["f"])
+                found[k] = output
+        return [value.astype(output.dtype) for value, output in zip(found, outputs, strict=True)]
+
+    def callback(raws: dict[int, Any], tag: Any) -> list[np.ndarray]:
+        try:
+            found = results(raws)
+        except Exception as error:
+            if incidents is None:
+                raise
+            cell, replicate = np.asarray(tag).tolist()
+            incidents.failures.setdefault((cell, replicate), {}).setdefault(site, error)
+            found = [np.full_like(a, np.nan if a.dtype.kind in "fc" else 0) for a in outputs]
+        return [value.ravel().view(np.uint8) for value in found]
+
+    sizes = [jax.ShapeDtypeStruct((output.nbytes,), np.uint8) for output in outputs]
+    raws = jax.tree.map(_to_bytes, arrays)
+    raws = jax.pure_callback(callback, sizes, raws, tag, vmap_method="sequential")
+    return jax.tree.unflatten(structure, map(_from_bytes, raws, outputs))
 
 
 def on_host(function: Callable[..., Any], like: Any = None) -> Callable[..., Any]:
     """Wrap a NumPy or scikit-learn function, so that a statistic of `simulate` can call it.
 
     The function gets one replicate at a time, with NumPy arrays in place of JAX's. It may be
-    called from several threads, and more than once for a replicate.
+    called from several threads, and more than once for a replicate. If it raises an exception, the
+    outputs that depend on it are NaN in that replicate, and the study ends with one warning. If
+    all of the study's first block fails, the exception is raised.
 
     Parameters
     ----------
     function : callable
         It returns an array, or a dict or tuple of arrays, of the same shapes every time.
     like : optional
-        An example of its result. By default it is called once on made-up data, to find the shapes.
+        An example of its result. By default it is called on made-up data, to find the shapes.
 
     Examples
     --------
@@ -62,7 +150,6 @@ def on_host(function: Callable[..., Any], like: Any = None) -> Callable[..., Any
         arrays = {k: leaf for k, leaf in enumerate(leaves) if isinstance(leaf, Array)}
         if any(jnp.issubdtype(array.dtype, jax.dtypes.prng_key) for array in arrays.values()):
             raise TypeError("NumPy cannot use a JAX key; pass a seed, such as jax.random.bits(key)")
-        examples = {k: _stand_in(array) for k, array in arrays.items()}
         others = [None if k in arrays else leaf for k, leaf in enumerate(leaves)]
 
         def call(given: dict[int, np.ndarray]) -> Any:
@@ -70,26 +157,10 @@ def on_host(function: Callable[..., Any], like: Any = None) -> Callable[..., Any
             positional, named = jax.tree.unflatten(structure, filled)
             return function(*positional, **named)
 
-        found, result = jax.tree.flatten(call(examples) if like is None else like, _is_list)
-        outputs = [np.zeros(np.shape(leaf), jnp.asarray(np.asarray(leaf)).dtype) for leaf in found]
+        if like is None and not is_traced(leaves) and current_watch() is None:
+            result = call({k: np.array(array) for k, array in arrays.items()})
+            return jax.tree.map(lambda a: jnp.asarray(a, _held_as(a)), result, is_leaf=_is_list)
+        return _call_back(call, arrays, _trial_result(call, arrays) if like is None else like)
 
-        def callback(raws: dict[int, Any]) -> list[np.ndarray]:
-            given = {
-                k: np.array(raws[k]).view(example.dtype).reshape(example.shape)
-                for k, example in examples.items()
-            }
-            returned = []
-            values = jax.tree.leaves(call(given), is_leaf=_is_list)
-            for leaf, output in zip(values, outputs, strict=True):
-                if np.shape(leaf) != output.shape:
-                    raise ValueError(f"a result has shape {np.shape(leaf)}, and had {output.shape}")
-                cast = np.asarray(leaf).astype(output.dtype, casting="same_kind")
-                returned.append(cast.ravel().view(np.uint8))
-            return returned
-
-        sizes = [jax.ShapeDtypeStruct((output.nbytes,), np.uint8) for output in outputs]
-        raws = jax.tree.map(_to_bytes, arrays)
-        raws = jax.pure_callback(callback, sizes, raws, vmap_method="sequential")
-        return jax.tree.unflatten(result, map(_from_bytes, raws, outputs))
-
+    in_use.set()
     return wrapped

@@ -21,8 +21,9 @@ class Design:
 
     `about` names the simulation in its folder's manifest. `codes` turns an axis's labels into
     numbers, so that they share one compiled program. `shares_rows` says that the statistic reads
-    a draw only through products, so that cells are cheaper together. Stored pickles hold this
-    class, so a new field needs a default.
+    a draw only through products, so that cells are cheaper together. `pads` says that it takes row
+    `weights`, so that a draw can be padded to a larger `n`. Stored pickles hold this class, so a
+    new field needs a default.
     """
 
     sampler: Callable[..., Any]
@@ -35,6 +36,7 @@ class Design:
     codes: Mapping[str, Mapping[Value, float]] = dataclasses.field(default_factory=dict)
     listed: list[Cell] | None = None
     shares_rows: bool = False
+    pads: bool = False
 
     def __post_init__(self) -> None:
         if as_count(self.seed, "seed", 0) >= 2**32:

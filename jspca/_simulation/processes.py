@@ -15,7 +15,9 @@ from pathlib import Path
 from typing import Any, Self
 
 import jax
-from jax._src.distributed import global_state  # JAX has no public name for the store
+
+from jspca._arrays.xla import unstable
+from jspca._simulation.waiting import Notice, say, wait_for
 
 _JOIN_SECONDS = 3600  # for the last process to start
 _SILENT_SECONDS = 60  # until a process that was killed outright counts as dead
@@ -26,6 +28,12 @@ _teams = itertools.count()  # every process runs the same simulations, in the sa
 _joined = False
 
 
+def _is_interactive() -> bool:
+    """Say whether this was typed into the shell of `srun --pty`, which only one task has."""
+    has_terminal = "SLURM_PTY_PORT" in os.environ or os.isatty(0)
+    return has_terminal and os.environ.get("SLURM_TASK_PID") != str(os.getpid())
+
+
 def join(coordinator: str | None, count: int | None, index: int | None) -> bool:
     """Join a run of several processes, if these settings or Slurm describe one. Say if they do.
 
@@ -34,7 +42,10 @@ def join(coordinator: str | None, count: int | None, index: int | None) -> bool:
     global _joined
     options: dict[str, Any] = {}
     if coordinator is None and count is None and index is None:
-        if int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) <= 1:
+        if (count := int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))) <= 1:
+            return False
+        if _is_interactive():
+            say(f"running alone in this shell; `srun jspca study ...` would use all {count} tasks")
             return False
     elif coordinator is None or count is None or index is None:
         raise ValueError("--coordinator, --num-processes and --process-id go together")
@@ -47,11 +58,17 @@ def join(coordinator: str | None, count: int | None, index: int | None) -> bool:
         options = {"coordinator_address": coordinator, "num_processes": count, "process_id": index}
         if host in ("localhost", "[::1]") or host.startswith("127."):
             options["coordinator_bind_address"] = coordinator
-    jax.config.update("jax_enable_preemption_service", False)  # it would swallow SIGTERM
+    unstable.shared_store()  # without which there is nothing to wait for
+    unstable.leave_sigterm_alone()
     options.update(initialization_timeout=_JOIN_SECONDS, heartbeat_timeout_seconds=_SILENT_SECONDS)
-    jax.distributed.initialize(**options)
+
+    def connect() -> None:
+        jax.distributed.initialize(**options)
+        jax.devices()  # JAX's own exchange has a time limit, so make it while all are in step
+
+    place = f"at {coordinator}" if coordinator else "under Slurm"
+    wait_for(f"all {count} processes to start {place}, for up to an hour", connect)
     _joined = True
-    jax.devices()  # JAX's own exchange has a time limit, so make it while all are in step
     return True
 
 
@@ -64,7 +81,7 @@ class Team:
     def __init__(self, folder: Path | None) -> None:
         self.index, self.count = jax.process_index(), jax.process_count()
         self._folder, self._prefix, self._steps = folder, f"jspca/{next(_teams)}", itertools.count()
-        self._store: Any = global_state.client
+        self._store: Any = unstable.shared_store() if self.count > 1 else None
         if self.count > 1 and self._store is None:
             raise ValueError("call jax.distributed.initialize() before a run of several processes")
 
@@ -78,7 +95,7 @@ class Team:
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         try:
             if error is None:
-                self.share(None)  # nobody reports success before the results are written
+                self.share(None, "to write the results")  # nobody reports success before that
         except BaseException as late:
             error = late
             raise
@@ -106,7 +123,7 @@ class Team:
                 key = f"{self._prefix}/failure/first"
                 self._store.key_value_set(key, f"process {self.index} {reason}")
             if _joined:
-                jax.distributed.shutdown()
+                wait_for("the other processes to stop", jax.distributed.shutdown)
 
     def check(self) -> None:
         """Raise an error if another process has failed."""
@@ -115,14 +132,21 @@ class Team:
                 resume = "; the same command resumes the run" if self._folder else ""
                 raise OSError(reason + resume)
 
-    def share(self, content: Any) -> list[Any]:
-        """Wait for every process, however long that takes. Return what each sent, through JSON."""
+    def share(self, content: Any, purpose: str) -> list[Any]:
+        """Wait for every process, however long that takes. Return what each sent, through JSON.
+
+        `purpose` says what the late ones have yet to do.
+        """
         if self.count == 1:
             return [content]
         step, pause = f"{self._prefix}/{next(self._steps)}/", 0.005
         self._store.key_value_set(f"{step}{self.index:09d}", json.dumps(content))
+        notice = Notice()
         while len(sent := self._store.key_value_dir_get(step)) < self.count:
             self.check()
+            late = set(range(self.count)) - {int(key[-9:]) for key, _ in sent}
+            others = f" and {len(late) - 1} more" if len(late) > 1 else ""
+            notice.waiting_for(f"process {min(late)}{others} {purpose}")
             time.sleep(pause := min(2 * pause, _POLL_SECONDS))
         return [json.loads(text) for _, text in sorted(sent)]
 
@@ -133,10 +157,10 @@ class Team:
         folder, pooled = f"{self._prefix}/files/", dict(files)
         for name, content in files.items():
             self._store.key_value_set_bytes(folder + name, content)
-        for name in itertools.chain(*self.share(list(files))):
+        for name in itertools.chain(*self.share(list(files), "to send results")):
             if name not in pooled:
                 pooled[name] = self._store.key_value_try_get_bytes(folder + name)
-        self.share(None)
+        self.share(None, "to receive results")
         for name in files:
             self._store.key_value_delete(folder + name)
         return pooled

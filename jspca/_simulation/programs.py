@@ -1,211 +1,199 @@
-"""Compile a design's sampler and statistic, once per shape."""
+"""Compile a design's functions once per shape and device, and run a block through them."""
 
 import contextlib
 import functools
-import re
 import threading
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jspca._arrays.machine import cpu_count
+from jspca._arrays.xla import unstable
 from jspca._arrays.xla.chunks import even
+from jspca._arrays.xla.devices import targeting, working_memory
 from jspca._simulation.design import Design, Results
-from jspca._simulation.grid import Cell, Value, identity
-from jspca._simulation.plan import Shape
-
-Fixed = tuple[tuple[str, Value], ...]
-Numbers = dict[str, np.ndarray]
-
-_SAMPLER, _STATISTIC = 0, 1  # the two streams of keys
-_BATCHED_LAPACK = re.compile(r'@lapack_(?!.*num_batch_dims = "0")')
+from jspca._simulation.grid import Cell, describe, identity
+from jspca._simulation.incidents import Failure
+from jspca._simulation.plan import Shape, bytes_of
+from jspca._simulation.tracing import SAMPLER, Functions
 
 
-def replicate_key(stream: int, seed: Any, index: Any) -> Array:
-    """Return a replicate's key. Every cell uses it, so curves across the grid are smooth."""
-    root = jnp.stack([jnp.uint32(stream), seed])  # as `jax.random.key(2**32 * stream + seed)`
-    return jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), index)
+class Step(NamedTuple):
+    """One launch of a block. Its function takes the seed and the indices before the `arguments`."""
+
+    name: tuple[Any, ...]  # what tells the function from others
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    positions: list[int]  # of the cells that it measures
 
 
-def _named(output: Any) -> dict[str, Array]:
-    if hasattr(output, "_asdict"):
-        output = output._asdict()
-    if isinstance(output, tuple | list) or output is None:
-        raise TypeError("the statistic must return an array, or a dict or named tuple of arrays")
-    named = output if isinstance(output, Mapping) else {"value": output}
-    return {str(name): jnp.asarray(value) for name, value in named.items() if value is not None}
+@contextlib.contextmanager
+def settings_for(design: Design) -> Iterator[None]:
+    """Set JAX up for tracing and running a design."""
+    with jax.enable_x64(design.dtype == "float64"), unstable.embedding_constants():
+        yield
 
 
-def _over(count: int, function: Callable[[Any], Any], batch: Any) -> Any:
-    """Apply `vmap`, unless the batch has one member: that would only cost tracing."""
-    if count > 1:
-        return jax.vmap(function, axis_size=count)(batch)
-    return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], batch)))
+def _struct(like: Any, *leading: int) -> jax.ShapeDtypeStruct:
+    weak = getattr(like, "weak_type", False)
+    return jax.ShapeDtypeStruct((*leading, *like.shape), like.dtype, weak_type=weak)
 
 
 class Programs:
-    """A design's compiled functions, for use from several threads under its float type."""
+    """A design's compiled programs, for use from several threads under `settings_for` it."""
 
     def __init__(self, design: Design) -> None:
-        self.design = design
+        self.design, self.functions = design, Functions(design)
         self.compiler_options: dict[str, Any] | None = None
-        self._seed = np.uint32(design.seed)
-        self._known: dict[Any, Any] = {}
-        self._locks: dict[Any, threading.Lock] = {}
         self._turns = threading.Semaphore(max((cpu_count() - 1) // 2, 1))
-        self._output_order: dict[str, None] = {}
+        self._labels = {identity(cell): k for k, cell in enumerate(design.layout.cells())}
 
-    def _once(self, key: Any, compute: Callable[[], Any]) -> Any:
-        """Remember a result. A second thread that needs it waits for the first."""
-        with self._locks.setdefault(key, threading.Lock()):
-            if key not in self._known:
-                self._known[key] = compute()
-        return self._known[key]
+    def _label(self, cell: Cell) -> np.uint32:
+        return np.uint32(self._labels[identity(cell)])
 
-    def _sample(self, fixed: Fixed, seed: Array, index: Array, numbers: Any) -> Any:
-        return self.design.sampler(replicate_key(_SAMPLER, seed, index), **dict(fixed), **numbers)
+    def _drawing(self, cell: Cell, rows: int) -> Step:
+        fixed, numbers = self.functions.split(cell)
+        like = self.functions.sample_shape(cell, rows) if rows else None
+        function = functools.partial(self.functions.draw, fixed, like)
+        return Step(("draw", fixed, rows), function, ((self._label(cell), numbers),), [])
 
-    def _statistic(self, fixed: Fixed, seed: Array, index: Array, numbers: Any, sample: Any) -> Any:
-        key = {"key": replicate_key(_STATISTIC, seed, index)} if self.design.needs_key else {}
-        output = _named(self.design.statistic(sample, **dict(fixed), **numbers, **key))
-        self._output_order.update(dict.fromkeys(output))  # JAX sorts a dict's keys
-        return output
+    def steps(self, cells: list[Cell], shape: Shape) -> list[Step]:
+        """Return a block's draw, and then its measurements, whose last argument is the samples."""
+        sample = self.functions.sample_shape(cells[0], shape.rows)
+        samples = jax.tree.map(lambda leaf: _struct(leaf, shape.chunks, shape.size), sample)
+        steps, padding = [self._drawing(cells[0], shape.rows)], {}
+        if shape.rows:
+            padding["weights"] = (np.arange(shape.rows) < cells[0]["n"]).astype(self.design.dtype)
+        for fixed, members in self.functions.alike(cells):
+            width = even(len(members), shape.cells)
+            each = [(self._label(cells[k]), numbers) for k, numbers in members.items()]
+            each += each[-1:] * (-len(each) % width)
+            stacked = jax.tree.map(lambda *a, w=width: np.reshape(a, (-1, w, *a[0].shape)), *each)
+            function = functools.partial(self.functions.measure, fixed)
+            steps.append(
+                Step(("measure", fixed), function, (stacked, padding, samples), [*members])
+            )
+        return steps
 
-    def _draw(self, fixed: Fixed, seed: Array, indices: Array, numbers: Any) -> Any:
-        """Draw the replicates with the given (chunks, size) indices."""
-        return lax.map(jax.vmap(lambda index: self._sample(fixed, seed, index, numbers)), indices)
+    def _shapes(self, step: Step, shape: Shape) -> tuple[Any, ...]:
+        seed = self.functions.seed
+        indices = _struct(seed, shape.chunks, shape.size)
+        return _struct(seed), indices, *jax.tree.map(_struct, step.arguments)
 
-    def _measure(
-        self, fixed: Fixed, seed: Array, indices: Array, numbers: Any, samples: Any
-    ) -> Any:
-        """Apply the statistic to (chunks, size) draws in (launches, width) cells."""
-        launches, width = next(iter(numbers.values())).shape[:2] if numbers else (1, 1)
+    def key(self, step: Step, shape: Shape, device: Any) -> tuple[Any, ...]:
+        """Return what is equal for the steps that share a program."""
+        return step.name, str(self._shapes(step, shape)), device
 
-        def launch(chunk: tuple[Array, Any], cells: Any) -> Any:
-            def replicate(draw: tuple[Array, Any]) -> Any:
-                index, sample = draw
-                return _over(width, lambda c: self._statistic(fixed, seed, index, c, sample), cells)
-
-            return _over(indices.shape[1], replicate, chunk)
-
-        def all_cells(chunk: tuple[Array, Any]) -> Any:
-            return lax.scan(lambda _, c: (None, launch(chunk, c)), None, numbers, launches)[1]
-
-        return lax.map(all_cells, (indices, samples))
-
-    def _split(self, cell: Cell, *sample: Any) -> tuple[Fixed, Numbers]:
-        """Sort the sampler's arguments, or with a sample the statistic's, into fixed and traced.
-
-        A number is fixed at compile time only if the function cannot be traced with it, as when
-        it is a shape.
-        """
-        design, function = self.design, self._statistic if sample else self._sample
-        arguments = design.arguments(design.statistic if sample else design.sampler, cell)
-        numbers = {
-            name: np.asarray(value, design.dtype)
-            for name, value in arguments.items()
-            if type(value) in (int, float, tuple)
-        }
-        shapes = {name: array.shape for name, array in numbers.items()}
-        context = tuple((arguments | shapes).items())
-
-        def parts(names: list[str]) -> tuple[Fixed, Numbers]:
-            fixed = tuple(item for item in arguments.items() if item[0] not in names)
-            return fixed, {name: numbers[name] for name in names}
-
-        def traces(names: list[str]) -> bool:
-            (fixed, free), seed = parts(names), self._seed
-            try:
-                jax.eval_shape(functools.partial(function, fixed), seed, seed, free, *sample)
-            except (TypeError, ValueError, IndexError):
-                return False
-            return True
-
-        def traceable() -> list[str]:
-            names = [name for name in numbers if name not in design.static]
-            return names if not names or traces(names) else [n for n in names if traces([n])]
-
-        return parts(self._once(("traceable", bool(sample), context), traceable))
-
-    def sample_shape(self, cell: Cell) -> Any:
-        """Return the shapes of one replicate's draw."""
-        fixed, numbers = self._split(cell)
-        sampler = functools.partial(self._sample, fixed)
-        key = ("shape", fixed, str(jax.tree.map(np.shape, numbers)))
-        return self._once(key, lambda: jax.eval_shape(sampler, self._seed, self._seed, numbers))
-
-    def _alike(self, cells: list[Cell]) -> list[tuple[Fixed, dict[int, Numbers]]]:
-        """Sort a group's cells, by their positions, into those that share a program."""
-
-        def sort() -> list[tuple[Fixed, dict[int, Numbers]]]:
-            sample, kinds = self.sample_shape(cells[0]), dict[Any, dict[int, Numbers]]()
-            for position, cell in enumerate(cells):
-                fixed, numbers = self._split(cell, sample)
-                kind = fixed, tuple(array.shape for array in numbers.values())
-                kinds.setdefault(kind, {})[position] = numbers
-            return [(fixed, members) for (fixed, _), members in kinds.items()]
-
-        return self._once(("alike", *map(identity, cells)), sort)
-
-    def _lower(self, function: Callable[..., Any], fixed: Fixed, *arguments: Any) -> Any:
-        return jax.jit(functools.partial(function, fixed)).lower(self._seed, *arguments)
-
-    def source(self, cells: list[Cell]) -> list[str]:
-        """Return all that is computed for a replicate of a group, constants included, as text."""
-
-        def text(function: Callable[..., Any], fixed: Fixed, *arguments: Any) -> str:
-            key = ("text", function, fixed, str(jax.tree.map(np.shape, arguments)))
-            lower = functools.partial(self._lower, function, fixed, self._seed, *arguments)
-            return self._once(key, lambda: lower().as_text())
-
-        sample = self.sample_shape(cells[0])
-        return [text(self._sample, *self._split(cells[0]))] + [
-            text(self._statistic, fixed, next(iter(members.values())), sample)
-            for fixed, members in self._alike(cells)
-        ]
-
-    def _call(self, function: Callable[..., Any], fixed: Fixed, indices: Array, *rest: Any) -> Any:
-        """Run a program, taking turns if it could deadlock as `_arrays.xla.spectra` describes."""
+    def compiled(self, step: Step, shape: Shape, device: Any) -> tuple[Any, bool]:
+        """Return a step's program, and whether it could deadlock a CPU unless it takes turns."""
 
         def build() -> tuple[Any, bool]:
-            lowered = self._lower(function, fixed, indices, *rest)
-            risky = not self.design.is_the_papers and _BATCHED_LAPACK.search(lowered.as_text())
-            return lowered.compile(self.compiler_options), bool(risky)
+            with targeting(device):
+                lowered = jax.jit(step.function).lower(*self._shapes(step, shape))
+            suspect = device.platform == "cpu" and not self.design.is_the_papers
+            risky = suspect and unstable.may_batch_lapack(lowered.as_text())
+            return lowered.compile(self.compiler_options), risky
 
-        types = str(jax.tree.map(lambda a: (a.shape, a.dtype), (indices, rest)))
-        program, needs_turns = self._once((function, fixed, types, indices.device), build)
+        return self.functions.once(self.key(step, shape, device), build)
+
+    def memory(self, cells: list[Cell], shape: Shape, device: Any) -> int:
+        """Compile a block's programs, and return the most memory that it needs at one time."""
+
+        def need(step: Step) -> int:
+            held = bytes_of(step.arguments[-1]) if step.positions else 0
+            return held + working_memory(self.compiled(step, shape, device)[0])
+
+        key = "memory", shape, device, *map(identity, cells)
+        return self.functions.once(key, lambda: max(map(need, self.steps(cells, shape))))
+
+    def _launch(self, step: Step, shape: Shape, device: Any, indices: Any, *samples: Any) -> Any:
+        program, needs_turns = self.compiled(step, shape, device)
+        own = step.arguments[: len(step.arguments) - len(samples)]
+        placed = jax.device_put((self.functions.seed, indices, *own), device)
         with self._turns if needs_turns else contextlib.nullcontext():
-            return jax.block_until_ready(program(self._seed, indices, *rest))
+            return jax.block_until_ready(program(*placed, *samples))
 
-    def draw(self, cell: Cell, indices: Array) -> Any:
-        """Draw the replicates with the given (chunks, size) indices, on their device."""
-        fixed, numbers = self._split(cell)
-        return self._call(self._draw, fixed, indices, numbers)
+    def _until_types_settle(self, attempt: Callable[[], Any]) -> Any:
+        """Repeat work during which NumPy code gave a wider type than its program had room for."""
+        widened = self.functions.incidents.widened
+        while True:
+            known = len(widened)
+            try:
+                result = attempt()
+            except TypeError:  # another thread changed a type between two launches
+                if len(widened) == known:
+                    raise
+            if len(widened) == known:
+                return result
+
+    def draw_one(self, cell: Cell, replicate: int, device: Any) -> Any:
+        """Return one replicate's draw as NumPy arrays."""
+        indices, shape = np.full((1, 1), replicate, np.uint32), Shape(1, 1, 1)
+        self._labels.setdefault(identity(cell), len(self._labels))
+        samples = self._until_types_settle(
+            lambda: self._launch(self._drawing(cell, 0), shape, device, indices)
+        )
+        for _, error in self.take_failures([cell], replicate, replicate + 1):
+            raise error
+        return jax.tree.map(lambda a: np.array(a)[0, 0], jax.device_get(samples))
 
     def run(self, cells: list[Cell], start: int, stop: int, shape: Shape, device: Any) -> Results:
         """Draw a block of replicates once, and apply the statistic in each of a group's cells."""
         offsets = np.arange(shape.replicates, dtype=np.uint32).reshape(shape.chunks, shape.size)
         # The padding repeats the last replicate, so that a statistic sees no other data.
-        indices = jax.device_put(np.minimum(start + offsets, stop - 1), device)
-        samples = self.draw(cells[0], indices)
-        rows: dict[int, Results] = {}
-        for fixed, members in self._alike(cells):
-            width, each = even(len(members), shape.cells), list(members.values())
-            each += each[-1:] * (-len(each) % width)
-            stacked = jax.tree.map(lambda *values: np.stack(values), *each)
-            numbers = {name: a.reshape(-1, width, *a.shape[1:]) for name, a in stacked.items()}
-            output = jax.device_get(self._call(self._measure, fixed, indices, numbers, samples))
-            for k, position in enumerate(members):
-                own = {name: array[:, k // width, :, k % width] for name, array in output.items()}
-                rows[position] = {
-                    name: array.reshape(shape.replicates, *array.shape[2:])[: stop - start]
-                    for name, array in own.items()
-                }
+        indices = np.minimum(start + offsets, stop - 1)
+
+        def attempt() -> dict[int, Results]:
+            self.take_failures(cells, start, stop)  # those of an earlier attempt
+            (drawing, *measurings), rows = self.steps(cells, shape), {}
+            samples = self._launch(drawing, shape, device, indices)
+            for step in measurings:
+                output = jax.device_get(self._launch(step, shape, device, indices, samples))
+                for k, position in enumerate(step.positions):
+                    rows[position] = {
+                        name: _of_cell(array, k)[: stop - start] for name, array in output.items()
+                    }
+            return rows
+
+        rows = self._until_types_settle(attempt)
         if len({tuple((k, a.shape) for k, a in row.items()) for row in rows.values()}) > 1:
             raise ValueError("the statistic's outputs must not depend on axes that only it takes")
-        names = [name for name in list(self._output_order) if name in rows[0]]
-        return {name: np.stack([rows[k][name] for k in range(len(cells))]) for name in names}
+        names = [name for name in list(self.functions.output_order) if name in rows[0]]
+        results = {name: np.stack([rows[k][name] for k in range(len(cells))]) for name in names}
+        for position, replicate, errors in self._failures(cells, start, stop):
+            for site in errors:
+                for name in set(names) & set(self.functions.outputs_after(site, cells[position])):
+                    if results[name].dtype.kind not in "fc":
+                        results[name] = results[name].astype(float)
+                    results[name][position, replicate - start] = np.nan
+        return results
+
+    def _failures(self, cells: list[Cell], start: int, stop: int) -> Iterator[tuple[int, int, Any]]:
+        """Yield each failed replicate's position and index, and its errors by their sites."""
+        failures = self.functions.incidents.failures
+        labels = [int(self._label(cell)) for cell in cells] if failures else []
+        for replicate in range(start, stop) if failures else ():
+            first = failures.get((labels[0], replicate), {})
+            drawing = {site: error for site, error in first.items() if site.caller[0] == SAMPLER}
+            for position, label in enumerate(labels):
+                if errors := drawing or failures.get((label, replicate)):
+                    yield position, replicate, errors
+
+    def take_failures(self, cells: list[Cell], start: int, stop: int) -> list[Failure]:
+        """Return, and forget, the first error of each replicate in which NumPy code failed."""
+        found = list(self._failures(cells, start, stop))
+        for position, replicate, _ in found:
+            self.functions.incidents.failures.pop((int(self._label(cells[position])), replicate), 0)
+        return [
+            (f"replicate {replicate} with {describe(cells[position])}", next(iter(errors.values())))
+            for position, replicate, errors in found
+        ]
+
+
+def _of_cell(output: np.ndarray, k: int) -> np.ndarray:
+    """Pick the k-th cell's replicates from a (chunks, launches, size, width, ...) output."""
+    launch, place = divmod(k, output.shape[3])
+    own = output[:, launch, :, place]
+    return own.reshape(own.shape[0] * own.shape[1], *own.shape[2:])

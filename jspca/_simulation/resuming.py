@@ -6,7 +6,8 @@ only rare ones. So the manifest's `checks` keep a digest of each group's traced 
 - an unchanged program is trusted;
 - a changed one is run again in full, unless its first replicates already differ;
 - where digests cannot tell, a few replicates of every cell are run again. That is so after an
-  upgrade, on another kind of device, and for NumPy code, which tracing does not see.
+  upgrade, on another kind of device, and for NumPy code, which tracing does not see;
+- if the random stream may have changed, and those few are too alike to show it, all are run again.
 """
 
 import functools
@@ -27,6 +28,8 @@ from jspca._simulation.workers import Workers
 _OPAQUE = "opaque-"  # marks the digest of a program that calls back into Python
 _ROUNDING = ("n_iter", "residual", "residuals")  # outputs that any change in rounding can alter
 _SPOT_SHARE, _SPOT_LEAST = 0.02, 4
+# A replicate that differs from the next in a whole number is one piece of evidence.
+_ENOUGH_EVIDENCE, _FRACTION_WORTH = 15, 5
 
 
 def _digest(*parts: object) -> str:
@@ -53,9 +56,22 @@ def _environment(device: Any) -> str:
 def _program(workers: Workers, group: int) -> str:
     if workers.programs.design.is_the_papers:
         return ""  # the environment covers jspca's own code
-    texts = workers.programs.source(workers.groups[group])
-    calls_back = any("python_" in text and "callback" in text for text in texts)
-    return _OPAQUE * calls_back + _digest(texts)
+    digests, opaque = workers.programs.functions.source(workers.groups[group])
+    return _OPAQUE * opaque + _digest(digests)
+
+
+def _apart(stored: Results, fresh: Results, rtol: float = 1e-3, atol: float = 1e-4) -> Results:
+    """Mark the entries that differ, as (cells, replicates, entries), in the outputs that count."""
+    return {
+        name: ~np.isclose(stored[name], new, rtol, atol, equal_nan=True).reshape(*new.shape[:2], -1)
+        for name, new in fresh.items()
+        if new.size and name not in _ROUNDING
+    }
+
+
+def _neighbours(results: Results) -> Results:
+    """Give each replicate another's results, as a new stream would. A lone one gets zeros."""
+    return {k: np.roll(a, 1, 1) if a.shape[1] > 1 else np.zeros_like(a) for k, a in results.items()}
 
 
 def _differing(stored: Results, fresh: Results, design: Design, strict: bool) -> int | None:
@@ -65,19 +81,27 @@ def _differing(stored: Results, fresh: Results, design: Design, strict: bool) ->
     """
     if {k: a.shape for k, a in stored.items()} != {k: a.shape for k, a in fresh.items()}:
         return 0
-    rtol, atol = (1e-7, 1e-12) if strict and design.dtype == "float64" else (1e-3, 1e-4)
-    close = {
-        name: np.isclose(stored[name], new, rtol, atol, equal_nan=True).reshape(len(new), -1)
-        for name, new in fresh.items()
-        if new.size and name not in _ROUNDING
-    }
-    if design.is_the_papers:  # only the random stream can change, and that changes everything
-        numbers = [marks.ravel() for name, marks in close.items() if fresh[name].dtype.kind == "f"]
-        return None if np.concatenate(numbers).mean() >= 0.5 else 0
-    for marks in close.values():
-        if (wrong := marks.mean(axis=1) < (1 if strict else 0.9)).any():
-            return int(wrong.argmax())
-    return None
+    exact = strict and design.dtype == "float64"
+    apart = _apart(stored, fresh, 1e-7, 1e-12) if exact else _apart(stored, fresh)
+    if not design.is_the_papers:  # there only the random stream can change
+        for marks in apart.values():
+            if (wrong := marks.mean(axis=(1, 2)) > (0 if strict else 0.1)).any():
+                return int(wrong.argmax())
+    # Many entries agree under any stream, such as the zeros below the threshold. So count the
+    # differences against those between one replicate and the next.
+    by_chance = sum(marks.sum() for marks in _apart(stored, _neighbours(fresh)).values())
+    by_cell = sum(marks.sum(axis=(1, 2)) for marks in apart.values())
+    return int(np.argmax(by_cell)) if np.sum(by_cell) > by_chance / 2 else None
+
+
+def _shows_its_stream(results: Results) -> bool:
+    """Say whether replicates vary so much that another stream could not give them by chance."""
+    evidence = np.zeros(1, int)
+    for name, marks in _apart(results, _neighbours(results)).items():
+        values = np.real(results[name]).reshape(marks.shape).astype(float)
+        worth = np.where(values == np.round(values), 1, _FRACTION_WORTH) * np.isfinite(values)
+        evidence = np.maximum(evidence, (marks * worth).max(axis=(0, 2)))
+    return bool(evidence.sum() >= _ENOUGH_EVIDENCE)
 
 
 def _compare(
@@ -105,7 +129,7 @@ def verify(
     digests = before.get("programs", {}) if before.get("environment") == environment else {}
     # Whether every block was computed with this rounding.
     uniform = not store.blocks or (bool(digests) and bool(before.get("uniform")))
-    spots, edited = [], []
+    spots, in_full = [], []
     for group in store.groups:
         ranges = store.finished(group)
         old, new = digests.get(str(group)), programs[str(group)]
@@ -113,8 +137,13 @@ def verify(
             count = max(_SPOT_LEAST, int(_SPOT_SHARE * sum(b.stop - b.start for b in ranges)))
             first = ranges[0]
             spots.append(first._replace(stop=min(first.stop, first.start + count)))
-            edited += ranges if old not in (None, new) else []
+            if old is None:
+                shown = store.gather(group, spots[-1].stop, first.start)[1]
+                whole = [spots[-1]] == ranges
+                in_full += [] if whole or _shows_its_stream(shown) else ranges
+            elif old != new:
+                in_full += ranges
     with workers.briefly(spots):
         _compare(workers, store, spots, uniform, False)
-    _compare(workers, store, edited, uniform, progress)
+    _compare(workers, store, in_full, uniform, progress)
     return {"environment": environment, "uniform": uniform, "programs": programs}

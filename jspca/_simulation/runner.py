@@ -4,14 +4,14 @@ import contextlib
 import itertools
 from pathlib import Path
 
-import jax
-
 from jspca._arrays.inputs import as_count
 from jspca._arrays.memory import Budget, budget
 from jspca._simulation import resuming
 from jspca._simulation.design import Design
+from jspca._simulation.incidents import Tally
 from jspca._simulation.manifest import Manifest, check_folder, read_manifest, write_manifest
 from jspca._simulation.processes import Team
+from jspca._simulation.programs import settings_for
 from jspca._simulation.store import Block, Store
 from jspca._simulation.workers import Workers
 
@@ -77,7 +77,8 @@ def _follow(design: Design, folder: Path, blocks: list[list[int]]) -> Store:
 
 def _collect(store: Store, team: Team) -> None:
     """Add the other processes' blocks, by name, since a folder's listing can be stale."""
-    theirs = set(itertools.starmap(Block, itertools.chain(*team.share(sorted(store.blocks)))))
+    lists = team.share(sorted(store.blocks), "to finish computing")
+    theirs = set(itertools.starmap(Block, itertools.chain(*lists)))
     if store.folder is None:
         store.memory = team.pool(store.memory)
     elif not all((store.folder / "blocks" / block.name).exists() for block in theirs):
@@ -95,25 +96,28 @@ def run(
 ) -> Store:
     """Compute whatever the folder does not hold yet. Process 0 alone reads and describes it."""
     replicates = as_count(replicates, "replicates")
-    if len(set(team.share(repr((design.settings, replicates, folder is None))))) > 1:
+    settings = repr((design.settings, replicates, folder is None))
+    if len(set(team.share(settings, "to begin this study"))) > 1:
         raise ValueError("the processes disagree on the settings")
 
     def hire(store: Store) -> Workers:
         return Workers(design, store.groups, replicates, team, memory or budget(None))
 
-    with jax.enable_x64(design.dtype == "float64"):
+    with settings_for(design):
         store, workers = Store(None, design.layout.groups()), None
         if folder is not None and team.index == 0:
             store, previous = _open(design, replicates, folder)
             # A finished study of the paper's needs no drawing, so it opens under any random stream.
             if store.shortfall(replicates) or not design.is_the_papers:
                 _record(workers := hire(store), store, folder, replicates, previous, progress)
-        blocks = team.share(sorted(store.blocks))[0]
+        blocks = team.share(sorted(store.blocks), "to check the folder")[0]
         if folder is not None and team.index > 0:
             store = _follow(design, folder, blocks)
+        tally = Tally(is_fresh=not store.blocks)
         if ranges := _own_share(store, replicates, team):
             if folder is not None:
                 (folder / "blocks").mkdir(exist_ok=True)
-            (workers or hire(store)).run(ranges, store.save, progress)
+            (workers or hire(store)).run(ranges, store.save, progress, tally)
     _collect(store, team)
+    tally.warn()
     return store

@@ -5,18 +5,18 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jspca._arrays.inputs import as_count
+from jspca._arrays.xla.devices import target_device
 from jspca._core.solve import solve
 from jspca._simulation import runner
 from jspca._simulation.design import Design, name_of
 from jspca._simulation.grid import Cell, Layout, as_cell, as_cells, identity
 from jspca._simulation.manifest import open_folder
 from jspca._simulation.processes import Team
-from jspca._simulation.programs import Programs
+from jspca._simulation.programs import Programs, settings_for
 from jspca._simulation.store import Store
 from jspca._simulation.summaries import PADDED
 from jspca._simulation.summaries import summarise as summarise  # stored pickles look for it here
@@ -121,10 +121,8 @@ def _table(layout: Layout, store: Store, replicates: int) -> pd.DataFrame:
 
 def draw_one(design: Design, cell: Cell, replicate: int) -> Any:
     """Return one replicate's draw as NumPy arrays."""
-    indices = np.full((1, 1), as_count(replicate, "replicate", 0), np.uint32)
-    placed = jax.device_put(indices, jax.local_devices()[0])
-    with jax.enable_x64(design.dtype == "float64"):
-        return jax.tree.map(lambda a: np.array(a)[0, 0], Programs(design).draw(cell, placed))
+    with settings_for(design):
+        return Programs(design).draw_one(cell, as_count(replicate, "replicate", 0), target_device())
 
 
 def replay(

@@ -45,11 +45,13 @@ def _dataset(options: Options, draw: _Draw, lam: Array) -> Array:
     return draw.columns.T * spike(options.sd(lam), len(draw.columns))
 
 
-def _statistic(options: Options, draw: _Draw, lam: Array) -> dict[str, Array]:
+def _statistic(
+    options: Options, draw: _Draw, lam: Array, weights: Array | None = None
+) -> dict[str, Array]:
     sd = spike(options.sd(lam), len(draw.columns))
     lengths = jnp.sqrt((sd[0] * draw.columns[0]) ** 2 + draw.tail_squares)
     rows = Stretched(draw.columns, sd, lengths)
-    fit = options.fit(rows.dense(), rows)
+    fit = options.fit(rows.dense(), weights, rows)
     covariance = draw.covariance * jnp.outer(sd, sd)
     covariance = covariance / jnp.trace(covariance)
     apply, tol = functools.partial(dot, covariance), sd.dtype.type(max(1e-8, 16 * epsilon(sd)))
@@ -151,4 +153,5 @@ STUDY = Study(
     summarise=_summarise,
     figures=_figures,
     shares_rows=True,
+    pads=True,
 )

@@ -33,8 +33,10 @@ def _dataset(options: Options, z: Any, theta: Any, covariance: Any = 1) -> Array
     return z * jnp.array([theta, theta ** (covariance / 2), 1])
 
 
-def _first(options: Options, z: Array, theta: Array, covariance: Array) -> dict[str, Array]:
-    fit = options.fit(_dataset(options, z, theta, covariance))
+def _first(
+    options: Options, z: Array, theta: Array, covariance: Array, weights: Array | None = None
+) -> dict[str, Array]:
+    fit = options.fit(_dataset(options, z, theta, covariance), weights)
     return {"v": fit.v, "status": fit.status.astype(jnp.int8), "converged": fit.converged}
 
 
@@ -47,9 +49,11 @@ def _summarise_first(options: Options, cell: Cell, results: Results) -> list[Row
     return [row | counts(results["converged"])]
 
 
-def _second(options: Options, z: Array, theta: Array) -> dict[str, Array]:
+def _second(
+    options: Options, z: Array, theta: Array, weights: Array | None = None
+) -> dict[str, Array]:
     def fit_and_project(x: Array, _: None) -> tuple[Array, Any]:
-        fit = options.fit(x)
+        fit = options.fit(x, weights)
         rest = x - dot(x, fit.direction)[:, None] * fit.direction
         return jnp.where(is_remnant(rest, x)[:, None], 0, rest), fit
 
@@ -128,6 +132,7 @@ THRESHOLD = Study(
     summarise=_summarise_first,
     figures=_draw_first,
     codes={"covariance": _COVARIANCES, "margins": _MARGINS},
+    pads=True,
 )
 
 SECOND_COMPONENT = Study(
@@ -140,4 +145,5 @@ SECOND_COMPONENT = Study(
     summarise=_summarise_second,
     figures=_draw_second,
     codes={"margins": _MARGINS},
+    pads=True,
 )

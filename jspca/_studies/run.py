@@ -145,6 +145,7 @@ def make_design(
         {"study": name, **options._asdict()},
         codes=study.codes,
         shares_rows=study.shares_rows and options.method == "accelerated",
+        pads=study.pads and options.method == "accelerated",
     )
 
 

@@ -26,8 +26,8 @@ _LEAST = {"n": 2, "p": 2, "df": 0.1, "lam": 1, "theta": 1}
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _fit(method: str, x: Any, stopping: Any, laid_out: Any) -> Solution:
-    return run_method(method, x, None, None, stopping, laid_out=laid_out)[0]
+def _fit(method: str, x: Any, weights: Any, stopping: Any, laid_out: Any) -> Solution:
+    return run_method(method, x, weights, None, stopping, laid_out=laid_out)[0]
 
 
 class Options(NamedTuple):
@@ -36,11 +36,11 @@ class Options(NamedTuple):
     method: str
     lambda_as: str
 
-    def fit(self, x: Any, laid_out: Any = None) -> Solution:
+    def fit(self, x: Any, weights: Any = None, laid_out: Any = None) -> Solution:
         """Fit x, to a residual far below the Monte-Carlo error. It may also be `Stretched`."""
         default = self.method == "weiszfeld" or x.dtype == np.float32
         stopping = stopping_rule(self.method, x.dtype, None if default else _TOL, None)
-        return _fit(self.method, x, stopping, laid_out)
+        return _fit(self.method, x, weights, stopping, laid_out)
 
     def sd(self, lam: Any) -> Any:
         """Return the first standard deviation for a value on the λ axis."""
@@ -78,7 +78,8 @@ class Study:
     figures: Callable[[Finished], Figures]
     codes: Mapping[str, Mapping[Value, float]] = dataclasses.field(default_factory=dict)
     method: str | None = None  # if the study allows only one
-    shares_rows: bool = False  # as in `Design`
+    shares_rows: bool = False  # this and the next are as in `Design`
+    pads: bool = False
 
     def parse(self, axis: str, value: Value) -> Value:
         """Check one value of an axis, given as itself or as text."""

@@ -52,4 +52,10 @@ assert run_compiled._cache_size() > 0
 np.testing.assert_allclose(scores, expected.transform(np.asarray(rows)), atol=1e-7)
 np.testing.assert_allclose(model.inference_.covariance, expected.inference_.covariance, atol=1e-8)
 assert flags["is_outlier"].equals(expected.outliers(np.asarray(rows))["is_outlier"])
+
+# A study runs on both devices, though its sampler holds an array that is committed to one.
+root = jax.device_put(np.eye(20) * 3, jax.devices()[1])
+results = jspca.simulate(lambda key: jax.random.normal(key, (20,)) @ root, {}, lambda x: x[0])
+key = jax.random.fold_in(jax.random.key(0), 999)
+np.testing.assert_allclose(results["value"][999], 3 * jax.random.normal(key, (20,))[0])
 print("ok")

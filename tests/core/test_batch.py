@@ -44,6 +44,29 @@ def test_a_chunk_follows_the_devices_memory():
     assert batch.chunk_size(_gpu(1), 10**8, 100, 8) == 1
 
 
+def test_a_traced_batch_asks_only_its_own_process(monkeypatch):
+    monkeypatch.setattr(jax, "devices", lambda *_: pytest.fail("these belong to process 0"))
+    monkeypatch.setattr(jax, "local_devices", lambda: [_gpu(8)])
+    for function in (jspca.solve_batch, lambda xs: jspca.bootstrap(jax.random.key(0), xs[0], 10)):
+        assert jax.eval_shape(function, XS[:10]).v.shape == (10, 3)
+
+
+def test_a_chunk_shrinks_to_the_compilers_figure(caplog):
+    def pairs(options, size, starts, xs):
+        def chunk(start):
+            x = jax.lax.dynamic_slice_in_dim(xs, start, size)
+            return jnp.sort(x @ x.mT)[:, 0, 0]
+
+        return jax.lax.map(chunk, starts)
+
+    program, xs = batch._compiled(pairs, False), jnp.ones((100, 200, 2))
+    size = batch._within_memory(program, None, (xs,), 100, 100, _gpu(0.01))
+    assert 0.2 < size * 200 * 200 * 8 / (0.01 * 2**30) < 0.75
+    with jax.log_compiles():
+        program(None, size, batch.chunk_starts(100, size), xs)
+    assert "Finished XLA compilation" not in caplog.text
+
+
 @pytest.mark.slow
 def test_the_gpus_large_chunk_path(monkeypatch):
     xs, real = np.tile(XS, (30, 1, 1)), batch.chunk_size

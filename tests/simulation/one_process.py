@@ -32,7 +32,7 @@ def faulty_save(self, block, results):
 
 
 def late_run(*arguments):
-    time.sleep(3 * (fault == "late"))
+    time.sleep(4 * (fault == "late"))
     return run(*arguments)
 
 

@@ -3,11 +3,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
-from sklearn.decomposition import PCA
 from toy import GRID, moments, run, shifted
 
 import jspca
 from jspca import samplers
+from jspca._arrays.xla.threads import on_all_cores
 from jspca._simulation import plan
 from jspca._simulation.design import Design
 from jspca._simulation.grid import as_grid
@@ -84,30 +84,23 @@ def test_an_axis_or_a_default_named_key_is_left_alone():
     assert [*named["value"], *default["value"]] == [2, 3, 4]
 
 
-def test_a_scikit_learn_competitor_keeps_every_digit():
-    @jspca.on_host
-    def pca(x, k, *, power):
-        model = PCA(k, svd_solver="full").fit(x)
-        return {"top": model.explained_variance_**power, "many": len(x) > 25, "rows": len(x)}
+def test_the_callers_settings_reach_the_workers():
+    def statistic(x):
+        return {"first": x[0, 0], "highest": jax.default_matmul_precision.value == "highest"}
 
-    def both(x, power):
-        return pca(x, 2, power=power) | {"first": x[0, 0]}
-
-    results = jspca.simulate(shifted, GRID, both, replicates=30)
-    row = results.iloc[-1]
-    x = jspca.replay(shifted, {"n": 30, "shift": 2.5}, 29)
-    assert row["top_2"] == pytest.approx(np.linalg.eigvalsh(np.cov(x.T))[0] ** 2, rel=1e-12)
-    assert (results["many"] == (results["n"] > 25)).all() and results["rows"].equals(results["n"])
+    cell = {"n": 4, "shift": 0}
+    with jax.threefry_partitionable(False), jax.default_matmul_precision("highest"):
+        results = jspca.simulate(shifted, cell, statistic, replicates=4)
+        replayed = jspca.replay(shifted, cell, 3)
+        seen = on_all_cores(lambda _: jax.threefry_partitionable.value, range(3))
+    assert results["highest"].all() and seen == [False] * 3
+    assert results["first"][3] == replayed[0, 0] != jspca.replay(shifted, cell, 3)[0, 0]
 
 
-def test_a_competitors_error_reaches_the_caller():
-    def fragile(x):
-        raise ArithmeticError("no luck here")
-
-    with pytest.raises(Exception, match="no luck here"):
-        jspca.simulate(
-            shifted, {"n": 4, "shift": 0}, jspca.on_host(fragile, like=0.0), replicates=3
-        )
+def test_a_study_moves_no_array_unasked():
+    with jax.transfer_guard_host_to_device("disallow"):
+        guarded = run(2)
+    assert guarded.equals(run(2))
 
 
 def test_text_none_and_vectors_of_several_lengths():

@@ -15,6 +15,7 @@ from toy import GRID, moments, run, shifted
 
 import jspca
 from jspca._simulation.programs import Programs
+from jspca._simulation.store import Block, Store
 
 
 def _manifest(folder):
@@ -118,6 +119,50 @@ def test_an_edit_that_changes_any_stored_value_is_caught(tmp_path, edit):
     assert (_times(tmp_path), _manifest(tmp_path)) == before
 
 
+HOLDERS = {
+    "NumPy": lambda root: lambda x: x @ root,
+    "JAX": lambda root: lambda x, root=jnp.asarray(root): x @ root,  # noqa: B008
+    "an inner jit": lambda root: jax.jit(lambda x: x @ root),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_a_change_in_a_large_closed_over_array_is_caught(tmp_path, holder, computed):
+    def resume(replicates, root):
+        times = HOLDERS[holder](root)
+
+        def sampler(key):
+            return times(jax.random.normal(key, (2, 200)))
+
+        computed.clear()
+        return jspca.simulate(sampler, {}, jnp.std, replicates=replicates, out=tmp_path)
+
+    root = np.eye(200)
+    resume(4, root)
+    resume(6, root.copy())
+    assert len(computed) == 2
+    root[150, 150] = 100
+    with pytest.raises(ValueError, match="cannot be reproduced"):
+        resume(8, root)
+
+
+@pytest.mark.parametrize(
+    "statistic",
+    [lambda x: jnp.where(x[0, 0] > 1.9, x[0], 0), lambda x: x[0, 0] < 1.9],
+    ids=["mostly zero", "mostly true"],
+)
+def test_a_new_stream_is_caught_when_most_results_are_equal(tmp_path, statistic):
+    def resume(replicates):
+        cell = {"n": 2, "shift": 0}
+        return jspca.simulate(shifted, cell, statistic, replicates=replicates, out=tmp_path)
+
+    resume(200)
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="random stream"):
+        resume(210)
+    (tmp_path / "manifest.json").write_text(json.dumps(_manifest(tmp_path) | {"checks": {}}))
+    assert len(resume(210)) == 210
+
+
 def test_a_harmless_edit_is_checked_once(tmp_path, computed):
     def shifted(key, n, shift):
         return jax.random.normal(key, (n, 2)) + jnp.minimum(shift, 50)
@@ -169,6 +214,27 @@ def test_a_full_disk_and_a_damaged_block_lose_nothing(tmp_path, monkeypatch):
     with pytest.warns(UserWarning, match="unfinished: 1[02] of 12 cells have fewer than 10"):
         assert 0 < len(jspca.load_results(tmp_path)) <= 20
     pd.testing.assert_frame_equal(run(out=tmp_path), run())
+
+
+def test_a_block_with_any_one_bit_changed_is_missing_or_unharmed(tmp_path):
+    results = {"v": np.arange(12.0).reshape(2, 3, 2), "ok": np.ones((2, 3), bool)}
+    (tmp_path / "blocks").mkdir()
+    block, groups = Block(0, 0, 3), {0: [{"a": 1}, {"a": 2}]}
+    Store(tmp_path, groups).save(block, results)
+    whole, missing = (tmp_path / "blocks" / block.name).read_bytes(), 0
+    for bit in range(8 * len(whole)):
+        content = bytearray(whole)
+        content[bit // 8] ^= 1 << bit % 8
+        store = Store(tmp_path, groups)
+        store._read = lambda block, content=content: bytes(content)
+        store.refresh()
+        missing += not store.blocks
+        if store.blocks:
+            assert str(store.load(block)) == str(results)
+    assert missing > 4 * len(whole)
+    (tmp_path / "blocks" / block.name).rename(tmp_path / "blocks" / Block(0, 0, 4).name)
+    (store := Store(tmp_path, groups)).refresh()
+    assert not store.blocks
 
 
 def test_a_file_managers_clutter_is_ignored(tmp_path):

@@ -1,6 +1,7 @@
 """Signals, and two processes on the loopback address."""
 
 import contextlib
+import os
 import signal
 import socket
 import time
@@ -70,6 +71,7 @@ def test_sigterm_ends_one_process_and_two_uneven_ones_resume(tmp_path):
     assert status == 143 and "the same command resumes" in errors
     saved = set(tmp_path.glob("blocks/*.npz"))
     with _started([tmp_path] * 2, "none", "late") as pair:
+        assert any("for process 1 to begin this study" in line for line in pair[0].stderr)
         assert "2 summary rows" in "".join(finish(process) for process in pair)
     assert saved and saved < set(tmp_path.glob("blocks/*.npz"))
     _assert_complete(tmp_path)
@@ -127,11 +129,44 @@ def test_two_processes_without_a_folder():
         np.testing.assert_allclose([float(word) for word in finish(process).split()[-2:]], expected)
 
 
-def test_slurm_is_detected(monkeypatch):
+@pytest.mark.slow
+def test_a_wait_says_what_it_is_for_and_ends_at_ctrl_c(tmp_path):
+    team = "--coordinator", _coordinator(), "--num-processes", 2, "--process-id", 0
+    process = start_python(SCRIPT, "none", "--out", tmp_path, *team)
+    try:
+        assert any("waiting for all 2 processes to start" in line for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        assert _ending(process, 30)[0] == 130
+    finally:
+        process.kill()
+
+
+@pytest.mark.slow
+def test_a_second_ctrl_c_does_not_wait_for_a_block(tmp_path):
+    with _started([tmp_path], "endless") as (process,):
+        _wait_for_a_block(tmp_path)
+        process.send_signal(signal.SIGINT)
+        assert any("waiting for the blocks" in line for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        assert _ending(process, 30)[0] == 130
+
+
+@pytest.mark.parametrize(
+    ("slurm", "joins"),
+    [
+        ({"STEP_NUM_TASKS": 1}, False),
+        ({"STEP_NUM_TASKS": 4}, True),
+        ({"STEP_NUM_TASKS": 4, "PTY_PORT": 4000, "TASK_PID": 1}, False),
+        ({"STEP_NUM_TASKS": 4, "PTY_PORT": 4000, "TASK_PID": "own"}, True),
+    ],
+    ids=["one task", "srun", "typed into srun --pty", "srun from that shell"],
+)
+def test_slurm_is_detected(monkeypatch, capfd, slurm, joins):
     calls = []
     monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
     monkeypatch.setattr(processes, "_joined", False)
-    for tasks in ("1", "4"):
-        monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
-        processes.join(None, None, None)
-    assert len(calls) == 1 and "coordinator_address" not in calls[0]
+    for name, value in slurm.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(os.getpid() if value == "own" else value))
+    assert processes.join(None, None, None) == joins == bool(calls)
+    assert ("running alone" in capfd.readouterr().err) == (slurm.get("TASK_PID") == 1)
+    assert not any("coordinator_address" in options for options in calls)

@@ -10,6 +10,7 @@ from support import DATA, assert_ready_for_cuda
 
 import jspca
 from jspca._cli.main import main
+from jspca._simulation.plan import Shape
 from jspca._simulation.programs import Programs
 from jspca._studies.run import make_design
 
@@ -71,6 +72,14 @@ def test_a_format_1_folder_resumes_untouched_and_grows(tmp_path):
     pd.testing.assert_frame_equal(grown.summary, jspca.studies.run("threshold", **options).summary)
     assert all(path.read_bytes() == files[path] for path in list(files)[:2])
     assert pickle.loads(pickle.dumps(grown)).summary.equals(jspca.studies.load(folder).summary)
+
+
+@pytest.mark.slow
+def test_a_new_stream_is_caught_among_zeros_below_the_threshold(tmp_path):
+    grid = {"covariance": "spiked", "margins": "normal", "n": 100, "theta": [1, 1.1, 1.2, 3]}
+    jspca.studies.run("threshold", tmp_path, grid=grid, replicates=8)
+    with jax.threefry_partitionable(False), pytest.raises(ValueError, match="random stream"):
+        jspca.studies.run("threshold", tmp_path, grid=grid, replicates=9)
 
 
 def test_redrawing_an_unfinished_folder_says_so(tmp_path, capsys):
@@ -137,16 +146,13 @@ def test_sensitivity_finds_one_direction():
 def test_a_studys_chunk_lowers_for_cuda(name):
     with jax.enable_x64(False):
         programs = Programs(make_design(name, {"n": 50}, 0, "float32", None, "sd"))
-        cells, indices = programs.design.layout.groups()[0], np.zeros((2, 4), np.uint32)
-        sampler, seed = programs._split(cells[0]), np.uint32(0)
-        ((fixed, members),) = programs._alike(cells)
-        numbers = {name: np.tile(value, (2, 3)) for name, value in members[0].items()}
+        drawing, measuring = programs.steps(programs.design.layout.groups()[0], Shape(2, 4, 3, 60))
 
-        def chunk(indices):
-            samples = programs._draw(sampler[0], seed, indices, sampler[1])
-            return programs._measure(fixed, seed, indices, numbers, samples)
+        def chunk(seed, indices):
+            samples = drawing.function(seed, indices, *drawing.arguments)
+            return measuring.function(seed, indices, *measuring.arguments[:-1], samples)
 
-        assert_ready_for_cuda(chunk, indices)
+        assert_ready_for_cuda(chunk, np.uint32(0), np.zeros((2, 4), np.uint32))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,231 @@
+"""A design's sampler and statistic as JAX functions of a block of replicates."""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jspca._arrays.xla import unstable
+from jspca._simulation.design import Design
+from jspca._simulation.grid import Cell, Value, identity
+from jspca._simulation.incidents import Incidents, Site
+
+T = TypeVar("T")
+Fixed = tuple[tuple[str, Value], ...]
+Numbers = dict[str, np.ndarray]
+
+SAMPLER, STATISTIC = 0, 1  # the two streams of keys
+
+
+def replicate_key(stream: int, seed: Any, index: Any) -> Array:
+    """Return a replicate's key. Every cell uses it, so curves across the grid are smooth."""
+    root = jnp.stack([jnp.uint32(stream), seed])  # as `jax.random.key(2**32 * stream + seed)`
+    return jax.random.fold_in(jax.random.wrap_key_data(root, impl="threefry2x32"), index)
+
+
+def _named(output: Any) -> dict[str, Array]:
+    if hasattr(output, "_asdict"):
+        output = output._asdict()
+    if isinstance(output, tuple | list) or output is None:
+        raise TypeError("the statistic must return an array, or a dict or named tuple of arrays")
+    named = output if isinstance(output, Mapping) else {"value": output}
+    return {str(name): jnp.asarray(value) for name, value in named.items() if value is not None}
+
+
+def _over(count: int, function: Callable[[Any], Any], batch: Any) -> Any:
+    """Apply `vmap`, unless the batch has one member: that would only cost tracing."""
+    if count > 1:
+        return jax.vmap(function, axis_size=count)(batch)
+    return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], batch)))
+
+
+def _padded(array: Array, like: Any) -> Array:
+    """Repeat an array's own entries. Zeros would send the solver down its slow path."""
+    widths = [(0, wanted - size) for wanted, size in zip(like.shape, array.shape, strict=True)]
+    return jnp.pad(array, widths, mode="wrap")
+
+
+class Functions:
+    """A design's traceable functions, for use from several threads under its float type.
+
+    A `label` numbers a cell, so that NumPy code can say where it failed.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.seed, self.incidents = design, np.uint32(design.seed), Incidents()
+        self.output_order: dict[str, None] = {}  # JAX sorts a dict's keys
+        self._known: dict[Any, Any] = {}
+        self._locks: dict[Any, threading.Lock] = {}
+
+    def once(self, key: Any, compute: Callable[[], T]) -> T:
+        """Remember a result of tracing. A second thread that needs it waits for the first."""
+        key = key, len(self.incidents.widened)
+        with self._locks.setdefault(key, threading.Lock()):
+            if key not in self._known:
+                self._known[key] = compute()
+        return self._known[key]
+
+    def _apply(
+        self,
+        stream: int,
+        fixed: Fixed,
+        seed: Array,
+        index: Array,
+        label: Array | Callable[[int], Array],
+        numbers: Any,
+        sample: Any = None,
+    ) -> Any:
+        """Draw one replicate, or apply the statistic to one. Each NumPy call may have its label."""
+        design, axes = self.design, dict(fixed) | numbers
+
+        def trace() -> Any:
+            if stream == SAMPLER:
+                return design.sampler(replicate_key(SAMPLER, seed, index), **axes)
+            key = {"key": replicate_key(STATISTIC, seed, index)} if design.needs_key else {}
+            output = _named(design.statistic(sample, **axes, **key))
+            self.output_order.update(dict.fromkeys(output))
+            return output
+
+        def tag(number: int) -> tuple[Array, Array]:
+            return label(number) if callable(label) else label, index
+
+        return self.incidents.watch((stream, fixed), tag, trace)
+
+    def draw(self, fixed: Fixed, like: Any, seed: Array, indices: Array, cell: Any) -> Any:
+        """Draw the replicates with these (chunks, size) indices, padded to the shapes `like`."""
+
+        def replicate(index: Array) -> Any:
+            sample = self._apply(SAMPLER, fixed, seed, index, *cell)
+            return sample if like is None else jax.tree.map(_padded, sample, like)
+
+        return lax.map(jax.vmap(replicate), indices)
+
+    def measure(
+        self, fixed: Fixed, seed: Array, indices: Array, cells: Any, padding: Any, samples: Any
+    ) -> Any:
+        """Apply the statistic to (chunks, size) draws in (launches, width) cells.
+
+        A cell is a label and numbers. `padding` holds the weights that padded draws need.
+        """
+
+        def launch(chunk: tuple[Array, Any], cells: Any) -> Any:
+            def replicate(draw: tuple[Array, Any]) -> Any:
+                def in_cell(cell: tuple[Array, Numbers]) -> Any:
+                    (index, sample), (label, numbers) = draw, cell
+                    numbers = numbers | padding
+                    return self._apply(STATISTIC, fixed, seed, index, label, numbers, sample)
+
+                return _over(len(cells[0]), in_cell, cells)
+
+            return _over(indices.shape[1], replicate, chunk)
+
+        return lax.map(lambda chunk: lax.map(lambda c: launch(chunk, c), cells), (indices, samples))
+
+    def _one(self, stream: int, fixed: Fixed, *arguments: Any) -> tuple[Any, ...]:
+        """Return the function for one replicate, and then arguments of the right shapes."""
+        function = functools.partial(self._apply, stream, fixed)
+        return function, self.seed, self.seed, self.seed, *arguments
+
+    def split(self, cell: Cell, *sample: Any) -> tuple[Fixed, Numbers]:
+        """Sort the sampler's arguments, or with a sample the statistic's, into fixed and traced.
+
+        A number is fixed at compile time only if the function cannot be traced with it, as when
+        it is a shape.
+        """
+        design, stream = self.design, STATISTIC if sample else SAMPLER
+        arguments = design.arguments(design.statistic if sample else design.sampler, cell)
+        numbers = {
+            name: np.asarray(value, design.dtype)
+            for name, value in arguments.items()
+            if type(value) in (int, float, tuple)
+        }
+        shapes = {name: array.shape for name, array in numbers.items()}
+        context = tuple((arguments | shapes).items())
+
+        def parts(names: list[str]) -> tuple[Fixed, Numbers]:
+            fixed = tuple(item for item in arguments.items() if item[0] not in names)
+            return fixed, {name: numbers[name] for name in names}
+
+        def traces(names: list[str]) -> bool:
+            try:
+                jax.eval_shape(*self._one(stream, *parts(names), *sample))
+            except (TypeError, ValueError, IndexError):
+                return False
+            return True
+
+        def traceable() -> list[str]:
+            names = [name for name in numbers if name not in design.static]
+            return names if not names or traces(names) else [n for n in names if traces([n])]
+
+        return parts(self.once(("traceable", stream, context), traceable))
+
+    def sample_shape(self, cell: Cell, rows: int = 0) -> Any:
+        """Return the shapes of one replicate's draw, when padded to so many rows if any."""
+        fixed, numbers = self.split(cell | {"n": rows} if rows else cell)
+        key = ("shape", fixed, str(jax.tree.map(np.shape, numbers)))
+        return self.once(key, lambda: jax.eval_shape(*self._one(SAMPLER, fixed, numbers)))
+
+    def alike(self, cells: list[Cell]) -> list[tuple[Fixed, dict[int, Numbers]]]:
+        """Sort a group's cells, by their positions, into those that share a program."""
+
+        def sort() -> list[tuple[Fixed, dict[int, Numbers]]]:
+            sample, kinds = self.sample_shape(cells[0]), dict[Any, dict[int, Numbers]]()
+            for position, cell in enumerate(cells):
+                fixed, numbers = self.split(cell, sample)
+                kind = fixed, tuple(array.shape for array in numbers.values())
+                kinds.setdefault(kind, {})[position] = numbers
+            return [(fixed, members) for (fixed, _), members in kinds.items()]
+
+        return self.once(("alike", *map(identity, cells)), sort)
+
+    def source(self, cells: list[Cell]) -> tuple[list[str], bool]:
+        """Return digests of all that a group computes, and whether they may miss something."""
+
+        def describe(stream: int, fixed: Fixed, *arguments: Any) -> tuple[str, bool]:
+            def lower() -> tuple[str, bool]:
+                function, *given = self._one(stream, fixed, *arguments)
+                text = jax.jit(function, keep_unused=True).lower(*given).as_text()
+                hidden = unstable.may_hide_constants(text, len(jax.tree.leaves(given)))
+                opaque = hidden or unstable.may_call_back(text)
+                return hashlib.sha256(text.encode()).hexdigest(), opaque
+
+            return self.once(("text", stream, fixed, str(jax.tree.map(np.shape, arguments))), lower)
+
+        sample = self.sample_shape(cells[0])
+        found = [describe(SAMPLER, *self.split(cells[0]))] + [
+            describe(STATISTIC, fixed, next(iter(members.values())), sample)
+            for fixed, members in self.alike(cells)
+        ]
+        return [digest for digest, _ in found], any(opaque for _, opaque in found)
+
+    def outputs_after(self, site: Site, cell: Cell) -> list[str]:
+        """Name the outputs that depend on a NumPy call: those that a `vmap` over it batches."""
+        sample, names = self.sample_shape(cell), list[str]()
+        fixed, numbers = self.split(cell, sample)
+        observe = custom_vmap(lambda output: output)
+
+        @observe.def_vmap
+        def record(size: int, batched: Any, output: Any) -> Any:
+            names.extend(name for name, flag in batched[0].items() if flag)
+            return output, batched[0]
+
+        def marked(mark: Array, seed: Array, numbers: Any, sample: Any) -> Any:
+            def label(number: int) -> Array:
+                return mark if number == site.number else seed
+
+            return observe(self._apply(STATISTIC, fixed, seed, seed, label, numbers, sample))
+
+        def find() -> list[str]:
+            if site.caller == (STATISTIC, fixed):
+                over_marks = jax.vmap(marked, (0, None, None, None))
+                jax.eval_shape(over_marks, np.zeros(2, np.uint32), self.seed, numbers, sample)
+            return names or list(self.output_order)  # all depend on a failed sampler
+
+        return self.once(("after", site, fixed, str(sample)), find)
