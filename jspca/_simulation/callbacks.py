@@ -74,12 +74,19 @@ def _checked(result: Any, structure: Any, outputs: list[np.ndarray]) -> list[np.
     return [np.asarray(leaf) for leaf in leaves]
 
 
+def _fits(value: np.ndarray, dtype: np.dtype) -> bool:
+    """Say whether a type holds a value, up to the rounding of a float."""
+    if value.dtype.kind in "iu" and dtype.kind in "iu":
+        return bool((value.astype(dtype) == value).all())
+    return np.can_cast(value.dtype, dtype, "same_kind")
+
+
 def _call_back(call: Call, arrays: dict[int, Array], example: Any) -> Any:
     """Put a call into the program that is being traced."""
     leaves, structure = jax.tree.flatten(example, _is_list)
     outputs = [np.zeros(np.shape(leaf), _held_as(leaf)) for leaf in leaves]
     inputs = {k: (array.dtype, array.shape) for k, array in arrays.items()}
-    widest = {"i": _held_as(0), "u": _held_as(0), "f": _held_as(0.0), "c": _held_as(0j)}
+    widest = [_held_as(number) for number in (0, 0.0, 0j)]
     tag = incidents = None
     if watch := current_watch():
         incidents, site = watch.incidents, Site(watch.caller, next(watch.numbers))
@@ -92,13 +99,14 @@ def _call_back(call: Call, arrays: dict[int, Array], example: Any) -> Any:
         given = {k: np.array(raws[k]).view(dtype).reshape(s) for k, (dtype, s) in inputs.items()}
         found = _checked(call(given), structure, outputs)
         for k, (value, output) in enumerate(zip(found, outputs, strict=True)):
-            whole = value.dtype.kind in "iu" and output.dtype.kind in "iu"
-            if not (whole or np.can_cast(value.dtype, output.dtype, "same_kind")):
+            if not _fits(value, output.dtype):
                 if incidents is None:
                     message = f"a result is {value.dtype}, and was {output.dtype}"
                     raise TypeError(f"{message}; give on_host an example as like=")
                 # The study sees this, and runs the block again with a program that has room.
-                incidents.widened[site, k, output.dtype] = widest.get(value.dtype.kind, widest["f"])
+                incidents.widened[site, k, output.dtype] = next(
+                    t for t in widest if _fits(value, t)
+                )
                 found[k] = output
         return [value.astype(output.dtype) for value, output in zip(found, outputs, strict=True)]
 
@@ -157,7 +165,7 @@ def on_host(function: Callable[..., Any], like: Any = None) -> Callable[..., Any
             positional, named = jax.tree.unflatten(structure, filled)
             return function(*positional, **named)
 
-        if like is None and not is_traced(leaves) and current_watch() is None:
+        if like is None and not is_traced(leaves):
             result = call({k: np.array(array) for k, array in arrays.items()})
             return jax.tree.map(lambda a: jnp.asarray(a, _held_as(a)), result, is_leaf=_is_list)
         return _call_back(call, arrays, _trial_result(call, arrays) if like is None else like)

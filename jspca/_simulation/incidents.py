@@ -83,27 +83,37 @@ class Tally:
         if not self._first.done():
             self._first.set_exception(error) if error else self._first.set_result(None)
 
-    def add(self, rank: tuple[int, int], failures: list[Failure], size: int) -> None:
-        """Count a block's failures, each with its place. The first block has the rank (0, 0)."""
-        if len(failures) == size:
-            if rank == (0, 0) and not self._first.done():
-                place, error = failures[0]
-                error.add_note(f"This was at {place}. All of the first {size} replicates failed.")
-                raise error
-            self._first.result()  # a folder must not keep what broken code gave
+    def add(
+        self, rank: tuple[int, int], failures: list[Failure], size: int, more: Callable[[], bool]
+    ) -> None:
+        """Count a block's failures, each with its place. The first block has the rank (0, 0).
+
+        `more()` says whether the next few replicates fail too, since a block may be very short.
+        """
         if rank == (0, 0):
+            if len(failures) == size and not self._first.done() and more():
+                place, error = failures[0]
+                error.add_note(f"This was at {place}. All of the first replicates failed.")
+                raise error
             self.settle()
+        if len(failures) == size:
+            self._first.result()  # a folder must not keep what broken code gave
         with self._lock:
             if failures and (not self._count or rank < self._example[0]):
                 place, error = failures[0]
                 self._example = rank, f"{place}, was {type(error).__name__}: {error}"
             self._count += len(failures)
 
+    @property
+    def example(self) -> str:
+        """The first failure in words, or nothing if there was none."""
+        return self._example[1]
+
     def warn(self) -> None:
         """Give one warning for all the failures."""
         if self._count:
             warnings.warn(
                 f"a function in on_host failed in {self._count} replicate(s), and the outputs "
-                f"that depend on it are NaN there. The first error, at {self._example[1]}",
+                f"that depend on it are NaN there. The first error, at {self.example}",
                 stacklevel=4,
             )

@@ -22,6 +22,7 @@ import numpy as np
 import jspca
 from jspca._simulation.design import Design, Results
 from jspca._simulation.grid import describe
+from jspca._simulation.incidents import Tally
 from jspca._simulation.store import Block, Store
 from jspca._simulation.workers import Workers
 
@@ -107,17 +108,20 @@ def _shows_its_stream(results: Results) -> bool:
 def _compare(
     workers: Workers, store: Store, ranges: list[Block], strict: bool, progress: bool | None
 ) -> None:
+    tally = Tally(is_fresh=False)
+
     def compare(block: Block, fresh: Results) -> None:
         stored = store.gather(block.group, block.stop, block.start)[1]
         if (position := _differing(stored, fresh, workers.programs.design, strict)) is not None:
+            mend = f"An error in on_host, at {tally.example}. Mend that, or use"
             raise ValueError(
                 f"the results in {store.folder} cannot be reproduced, as for "
                 f"{describe(store.groups[block.group][position])}: the sampler, the statistic or "
                 "JAX's random stream has changed (its manifest lists the versions). "
-                "Use another folder"
+                f"{mend if tally.example else 'Use'} another folder"
             )
 
-    workers.run(ranges, compare, progress)
+    workers.run(ranges, compare, progress, tally)
 
 
 def verify(

@@ -191,7 +191,9 @@ class Functions:
         def describe(stream: int, fixed: Fixed, *arguments: Any) -> tuple[str, bool]:
             def lower() -> tuple[str, bool]:
                 function, *given = self._one(stream, fixed, *arguments)
-                text = jax.jit(function, keep_unused=True).lower(*given).as_text()
+                # Returning the arguments keeps the unused ones. `keep_unused` would too, but then
+                # JAX 0.12 goes on using its float32 copy of an array that has since been changed.
+                text = jax.jit(lambda *a: (function(*a), a)).lower(*given).as_text()
                 hidden = unstable.may_hide_constants(text, len(jax.tree.leaves(given)))
                 opaque = hidden or unstable.may_call_back(text)
                 return hashlib.sha256(text.encode()).hexdigest(), opaque

@@ -32,6 +32,7 @@ with warnings.catch_warnings():
 
 _NAME = "jspca-worker"
 _POLL_SECONDS = 0.25
+_TRIED = 8  # replicates that must all fail before the code is blamed
 _MARGIN = 0.9  # since not all of a program's memory shrinks with its launch
 
 
@@ -162,12 +163,20 @@ class Workers:
                 yield part, results
                 start = part.stop
 
+    def _next_ones_fail(self, block: Block, device: Any) -> bool:
+        """Say whether NumPy code fails in all the replicates that a short block leaves untried."""
+        cells, rest = self.groups[block.group], Block(block.group, block.stop, block.start + _TRIED)
+        return all(
+            len(self.programs.take_failures(cells, start, stop)) == len(cells) * (stop - start)
+            for (_, start, stop), _ in self._parts(rest, device)
+        )
+
     def run(
         self,
         ranges: list[Block],
         finish: Callable[[Block, Results], None],
         progress: bool | None,
-        tally: Tally | None = None,
+        tally: Tally,
     ) -> None:
         """Compute ranges of replicates, and call `finish` on each block from its thread.
 
@@ -176,7 +185,6 @@ class Workers:
         idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for device in self.devices:
             idle.put(device)
-        counts = tally or Tally(is_fresh=False)
 
         @with_these_settings
         def work(rank: int, block: Block) -> int:
@@ -184,11 +192,13 @@ class Workers:
             try:
                 for number, (part, results) in enumerate(self._parts(block, device)):
                     failures = self.programs.take_failures(cells, part.start, part.stop)
-                    counts.add((rank, number), failures, len(cells) * (part.stop - part.start))
+                    size = len(cells) * (part.stop - part.start)
+                    more = functools.partial(self._next_ones_fail, part, device)
+                    tally.add((rank, number), failures, size, more)
                     finish(part, results)
             except BaseException as error:
                 if rank == 0:
-                    counts.settle(error)
+                    tally.settle(error)
                 raise
             finally:
                 idle.put(device)

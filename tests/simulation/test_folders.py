@@ -146,6 +146,18 @@ def test_a_change_in_a_large_closed_over_array_is_caught(tmp_path, holder, compu
         resume(8, root)
 
 
+def test_a_change_in_an_array_of_a_wider_type_is_caught(tmp_path):
+    root, options = np.eye(3), {"dtype": "float32", "out": tmp_path}
+
+    def sampler(key):
+        return jax.random.normal(key, (2, 3)) @ root
+
+    jspca.simulate(sampler, {}, jnp.std, replicates=2, **options)
+    root *= 100
+    with pytest.raises(ValueError, match="cannot be reproduced"):
+        jspca.simulate(sampler, {}, jnp.std, replicates=4, **options)
+
+
 @pytest.mark.parametrize(
     "statistic",
     [lambda x: jnp.where(x[0, 0] > 1.9, x[0], 0), lambda x: x[0, 0] < 1.9],

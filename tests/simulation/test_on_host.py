@@ -9,6 +9,7 @@ from sklearn.decomposition import PCA
 from toy import GRID, shifted
 
 import jspca
+from jspca._simulation import plan
 
 CELLS = {"n": 4, "shift": [0, 0.5]}
 
@@ -111,3 +112,29 @@ def test_a_result_of_another_kind_is_a_failure(odd):
     with pytest.warns(UserWarning, match="failed in"):
         results = jspca.simulate(shifted, CELLS, theirs, replicates=30)
     assert results["b"].isna().any() and results["b"].max() <= 1
+
+
+def test_one_failure_in_a_short_first_block_is_not_an_error(monkeypatch):
+    monkeypatch.setattr(plan, "block_shape", lambda *_: plan.Shape(1, 1, 1))
+    first = jspca.replay(shifted, {"n": 4, "shift": 0}, 0)[0, 0]
+    theirs = jspca.on_host(lambda x: 1 / int(abs(x[0, 0] - first) > 1e-9))
+    with pytest.warns(UserWarning, match="in 1 replicate"):
+        results = jspca.simulate(shifted, {"n": 4, "shift": 0}, theirs, replicates=3)
+    np.testing.assert_array_equal(results["value"], [np.nan, 1, 1])
+
+
+def test_a_refused_resume_quotes_a_new_exception(tmp_path):
+    divisor = [1]
+    theirs = jspca.on_host(lambda x: 1 / divisor[0], like=0.0)
+    jspca.simulate(shifted, CELLS, theirs, replicates=2, out=tmp_path)
+    divisor[0] = 0
+    with pytest.raises(ValueError, match="ZeroDivisionError"):
+        jspca.simulate(shifted, CELLS, theirs, replicates=3, out=tmp_path)
+
+
+def test_a_whole_number_never_wraps_and_a_constant_is_not_recomputed():
+    calls = []
+    constant = jspca.on_host(lambda level: calls.append(level) or level)
+    theirs = jspca.on_host(lambda x: -300 if x[0, 0] > 1 else np.uint8(1))
+    results = jspca.simulate(shifted, CELLS, lambda x: theirs(x) * constant(2), replicates=40)
+    assert set(results["value"]) == {-600, 2} and len(calls) < 10
