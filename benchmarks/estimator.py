@@ -3,6 +3,7 @@
 Usage: python benchmarks/estimator.py [WORD]    (only the cases whose name holds WORD)
 """
 
+import functools
 import sys
 import tempfile
 import time
@@ -39,16 +40,22 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def peak(call: Callable[[], Any]) -> int:
+    """Return the most bytes that a call holds in arrays."""
+    tracemalloc.start()
+    call()
+    most = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return most
+
+
 def compare(name: str, x: Any, k: int) -> None:
     """Time both in turn, then trace the arrays that one fit allocates."""
     model = jspca.SpatialPCA(k)
     calls = lambda: PCA(k).fit(x), lambda: model.fit(x)
     pca, ours = np.median([[seconds(call) for call in calls] for _ in range(ROUNDS)], axis=0)
     assert model.converged_.all()
-    tracemalloc.start()
-    model.fit(x)
-    extra = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    extra = peak(calls[1])
     size = x.data.nbytes + x.indices.nbytes if sparse.issparse(x) else x.nbytes
     print(
         f"{name:46} PCA {pca:5.2f} s, SpatialPCA {ours:5.2f} s ({ours / pca:4.1f}x), "
@@ -57,14 +64,28 @@ def compare(name: str, x: Any, k: int) -> None:
     )
 
 
-def reweighting(n: int, p: int) -> None:
-    """Time the reweighted fit and the plain one in turn."""
-    x, models = draw(n, p, "one spike"), [jspca.SpatialPCA(reweight=flag) for flag in (False, True)]
-    rounds = [
-        [seconds(lambda m=m: m.fit(x)) for m in models] for _ in range(ROUNDS if n > 10**4 else 25)
-    ]
-    plain, robust = np.median(rounds, axis=0)
-    print(f"{n} x {p}: plain {plain:.3f} s, reweighted {robust:.3f} s ({robust / plain:.1f}x)")
+def options(n: int, p: int, k: int) -> None:
+    """Time each option in turn with the fit that it adds to, and trace its memory."""
+    x = draw(n, p, "five spikes")
+    gapped = np.where(np.random.default_rng(1).random(x.shape) < 0.1, np.nan, x)
+    fits = {
+        "plain": (x, {}, "plain"),
+        "reweight=True": (x, {"reweight": True}, "plain"),
+        "and refine=True": (x, {"reweight": True, "refine": True}, "reweight=True"),
+        "a tenth missing": (gapped, {"missing": "fill"}, "plain"),
+        'reweight="cells"': (x, {"reweight": "cells"}, "plain"),
+    }
+    calls = {
+        name: functools.partial(jspca.SpatialPCA(k, **chosen).fit, table)
+        for name, (table, chosen, _) in fits.items()
+    }
+    rounds = [[seconds(c) for c in calls.values()] for _ in range(ROUNDS if n > 10**4 else 25)]
+    times = dict(zip(fits, np.median(rounds, axis=0), strict=True))
+    for name, (_, _, base) in fits.items():
+        print(
+            f"{n} x {p}, k = {k}, {name:17} {times[name]:.3f} s ({times[name] / times[base]:.2f}x "
+            f"{base}), extra memory {peak(calls[name]) / x.nbytes:.2f}x the data"
+        )
 
 
 def offsets(n: int, p: int, k: int) -> None:
@@ -107,9 +128,9 @@ def main(word: str = "") -> None:
     if word in "offset":
         offsets(10**6, 100, 1)
         offsets(10**6, 100, 5)
-    if word in "reweighting":
-        reweighting(500, 10)
-        reweighting(10**6, 100)
+    if word in "options":
+        for shape in ((500, 10, 1), (10**5, 100, 1), (10**5, 100, 5), (200, 5000, 3)):
+            options(*shape)
 
 
 if __name__ == "__main__":

@@ -1,17 +1,16 @@
 """How often the 95% interval and cone hold the truth, and how often the test rejects, in percent.
 
 Usage: python benchmarks/intervals.py [REPLICATES] [WORD]. Each sample is centred at its own spatial
-median, as `SpatialPCA` does. Off the paper's model, the truth is a fit to 2,000,000 rows.
+median, as `SpatialPCA` does. Off the paper's model, the truth is a fit to 2,000,000 rows. Two cases
+have survey weights.
 """
 
-import os
 import sys
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
+from pool import each
 
 import jspca
 
@@ -25,15 +24,20 @@ SKEWED: dict[str, Callable[..., np.ndarray]] = {
 NORMAL = [(400, 3, lam) for lam in (4, 2.5, 2.1, 1.9, 1.815, 1.5)]
 NORMAL += [(50, 3, 1.1), (50, 2, 1.1), (50, 2, 1), (50, 3, 1.815), (50, 10, 3), (50, 3, 4)]
 NORMAL += [(20, 3, 4), (10, 3, 4), (10, 3, 1.815), (5, 3, 4), (4, 4, 1), (20, 40, 20)]
+NORMAL += [(400, 3, 1e4), (300, 3, 4, "uniform(500, 1500)"), (300, 3, 4, "lognormal(0, 1)")]
+WEIGHTS: dict[str, Callable[..., np.ndarray]] = {
+    "uniform(500, 1500)": lambda rng, n: rng.uniform(500, 1500, n),
+    "lognormal(0, 1)": lambda rng, n: rng.lognormal(size=n),
+}
 CASES = [(400, name, mixed) for name in SKEWED for mixed in (False, True)] + NORMAL
 
 
 def model(case: tuple[Any, ...]) -> tuple[str, Callable[..., np.ndarray], float, np.ndarray]:
     """Return a case's name and sampler, and its true scale and direction."""
-    n, kind, value = case
+    n, kind, value, *survey = case
     if isinstance(kind, int):
         sd, psi = np.r_[value, np.ones(kind - 1)], jspca.theory.population(value, kind).psi
-        name = f"normal, n = {n}, p = {kind}, lambda = {value}"
+        name = f"normal, n = {n}, p = {kind}, lambda = {value}" + "".join(f", {w}" for w in survey)
         return name, lambda rng, n: rng.normal(size=(n, kind)) * sd, psi, np.eye(kind)[0]
 
     def sampler(rng: np.random.Generator, n: int) -> np.ndarray:
@@ -48,14 +52,15 @@ def measure(case: tuple[Any, ...], replicates: int) -> str:
     name, sampler, psi, axis = model(case)
     rng, outcomes = np.random.default_rng(0), []
     for _ in range(replicates):
-        fit = jspca.SpatialPCA().fit(sampler(rng, case[0]))
+        x, weights = sampler(rng, case[0]), WEIGHTS[case[3]](rng, case[0]) if case[3:] else None
+        fit = jspca.SpatialPCA(weight_type="sampling").fit(x, sample_weight=weights)
         result, turn = fit.inference_, np.arccos(min(abs(fit.components_[0] @ axis), 1))
         low, high = result.scale_interval
         outcomes.append([low <= psi <= high, turn <= result.cone_angle, result.p_value < 0.05])
     interval, cone, rejected = np.array(outcomes).T
     among = f"{100 * interval[rejected].mean():3.0f}" if rejected.sum() >= 20 else "  -"
     return (
-        f"{name:42} interval {100 * interval.mean():5.1f}  cone {100 * cone.mean():5.1f}  "
+        f"{name:56} interval {100 * interval.mean():5.1f}  cone {100 * cone.mean():5.1f}  "
         f"p < 0.05 {100 * rejected.mean():5.1f}  interval among those {among}"
     )
 
@@ -63,7 +68,5 @@ def measure(case: tuple[Any, ...], replicates: int) -> str:
 if __name__ == "__main__":
     count, word = int(sys.argv[1]) if sys.argv[1:] else 1000, "".join(sys.argv[2:])
     chosen = [case for case in CASES if word in str(case)]
-    os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        for line in pool.map(measure, chosen, [count] * len(chosen)):
-            print(line, flush=True)
+    for line in each(measure, chosen, [count] * len(chosen)):
+        print(line, flush=True)

@@ -46,8 +46,9 @@ def test_a_stored_solution_and_inference_work():
     assert isinstance(solution, jspca.Solution) and isinstance(inference, jspca.Inference)
     assert jspca.residual(solution.v, X) < 1e-9
     fresh = jspca.infer(X, solution)
-    for name in set(fresh._fields) - {"cone_angle", "p_value"}:  # which are now more cautious
+    for name in set(fresh._fields) - {"cone_angle", "p_value", "scale_interval"}:  # since corrected
         np.testing.assert_allclose(getattr(inference, name), getattr(fresh, name), 1e-8, 1e-12)
+    np.testing.assert_allclose(inference.scale_interval, fresh.scale_interval, 0.05)
     assert inference.cone_angle == pytest.approx(float(fresh.cone_angle), rel=0.1)
 
 

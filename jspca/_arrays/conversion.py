@@ -42,6 +42,18 @@ def refuse_masked(value: Input, name: str, advice: str = "drop their rows or fil
         raise ValueError(f"{name} has masked entries; {advice}")
 
 
+def unmasked(value: Input, name: str, fill: bool) -> Input:
+    """Refuse masked entries, or if they are to be filled, put NaN in their place in a copy."""
+    if not fill:
+        refuse_masked(value, name, 'drop their rows, or fit with missing="fill"')
+    if not fill or not _has_masked(value):
+        return value
+    if _is_nested(type(value)):
+        return [unmasked(part, name, fill) for part in value]
+    require_real(value, name)
+    return (value if value.dtype.kind == "f" else value.astype(float)).filled(np.nan)
+
+
 def as_host(value: Input, name: str) -> np.ndarray:
     """Convert to a NumPy array of real numbers, with no copy if it already is one."""
     refuse_masked(value, name)

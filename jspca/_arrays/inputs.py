@@ -1,13 +1,14 @@
 """Check the arguments that go with the data: weights, starts, counts and levels."""
 
 import numbers
+import warnings
 from typing import Any
 
 import numpy as np
 
 from jspca._arrays.conversion import Input, as_host
-from jspca._arrays.numerics import magnitude, where
-from jspca._arrays.runtime import Array, is_traced, namespace
+from jspca._arrays.numerics import epsilon, magnitude, where
+from jspca._arrays.runtime import Array, is_traced, namespace, quietly
 from jspca._arrays.status import Status
 from jspca._arrays.sums import total
 
@@ -46,8 +47,8 @@ def check_level(level: Any) -> None:
         raise ValueError(f"level must lie strictly between 0 and 1, not {level!r}")
 
 
-def mean_one(weights: Array | None) -> Array | None:
-    """Rescale weights to mean one, the form that every formula here takes."""
+def mean_one(weights: Array) -> Array:
+    """Rescale weights to mean one, the form that every formula here takes. None stays None."""
     if weights is None:
         return None
     weights = weights * (1 / magnitude(weights))
@@ -60,6 +61,23 @@ def as_counts(weights: Array) -> Array:
         return None
     present = total((weights > 0).astype(weights.dtype), None)
     return weights * namespace(weights).maximum(present / total(weights, None), 1)
+
+
+def are_sampling_weights(weight_type: Any, weights: Array | None) -> bool:
+    """Check a `weight_type`, and warn of counts that are not whole numbers."""
+    if not isinstance(weight_type, str) or weight_type not in ("frequency", "sampling"):
+        raise ValueError(f'weight_type must be "frequency" or "sampling", not {weight_type!r}')
+    if weight_type == "frequency" and weights is not None and not is_traced(weights):
+        values = np.asarray(weights)
+        with quietly():
+            fractional = abs(values - values.round()) > 16 * epsilon(values) * abs(values)
+        if fractional.any() and input_status(values) == 0:
+            warnings.warn(
+                "the weights are not whole numbers, but are read as counts of copies, so their sum "
+                'sets the sample size. For survey weights, pass weight_type="sampling"',
+                stacklevel=3,
+            )
+    return weight_type == "sampling"
 
 
 def input_status(weights: Array | None, *arrays: Array | None) -> Array:

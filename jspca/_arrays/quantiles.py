@@ -53,6 +53,17 @@ def median(values: Array, weights: Array | None) -> Array:
     return low / 2 + high / 2
 
 
+def median_of_known(values: Array, weights: Array | None) -> Array:
+    """Return the medians of some vectors (m, n), without their NaN. Each needs a value."""
+    known = values == values
+    if namespace(values, weights) is not np:
+        counted = known.astype(values.dtype)
+        return median(where(known, values, 0), counted if weights is None else counted * weights)
+    # One at a time, equal weights need no sorting.
+    pairs = zip(values, known, strict=True)
+    return np.array([median(a[own], None if weights is None else weights[own]) for a, own in pairs])
+
+
 def rows_at_levels(values: Array, weights: Array, levels: np.ndarray) -> Array:
     """Return the positions (m,) of a vector's quantiles at many levels."""
     xp = namespace(values, weights)

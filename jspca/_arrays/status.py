@@ -26,6 +26,8 @@ class Status(enum.IntEnum):
     NEGATIVE_WEIGHT = 4
     ZERO_WEIGHTS = 5
     FALSE_ORIGIN = 6
+    EMPTY_COLUMN = 7
+    UNSETTLED = 8
 
     @property
     def message(self) -> str:
@@ -43,6 +45,8 @@ _MESSAGES = {
     Status.FALSE_ORIGIN: (
         "Algorithm 1 stopped at the origin, which is not the minimiser; use the default method"
     ),
+    Status.EMPTY_COLUMN: "a column has no value in any row that has weight",
+    Status.UNSETTLED: "it was still changing at its step limit; try fewer components",
 }
 
 

@@ -23,12 +23,13 @@ _PLOT_FORMATS = (".png", ".pdf", ".svg")
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
     taken = [Path(arguments.file).resolve()]
-    for flag, name in (("--scores", arguments.scores), ("--plot", arguments.plot)):
+    for option in output.FILES:
+        flag, name = f"--{option.replace('_', '-')}", getattr(arguments, option)
         if name is None:
             continue
         path = Path(name).resolve()
         if path in taken:
-            raise ValueError(f"{flag} {name} would overwrite the input or the other output")
+            raise ValueError(f"{flag} {name} would overwrite the input or another output")
         if (path.exists() and not path.is_file()) or not path.parent.is_dir():
             raise ValueError(f"{flag} {name} must be a file in a folder that exists")
         taken.append(path)
@@ -50,6 +51,8 @@ def _working_cells(arguments: argparse.Namespace, n: int, p: int) -> float:
     """Count the vectors of a pass, the Gram matrices, and what another method or a slab copies."""
     k = min(n, p) if arguments.components is None else min(math.ceil(arguments.components), p)
     copies = 16 if arguments.method != "accelerated" else 0.2
+    copies += (arguments.fill_missing + 2 * arguments.reweight_cells) * (1 + arguments.refine)
+    copies += 2 * bool(arguments.imputed or arguments.cell_residuals)
     squares = 24 * p * p if p <= INFERENCE_COLUMNS else 0
     draws = 3 * (arguments.bootstrap or 0) * p * k
     return draws + (n + p) * (24 + 4 * k) + copies * n * p + squares
@@ -69,11 +72,15 @@ def _bootstrap(
 def run(arguments: argparse.Namespace) -> int:
     """Fit the file and report."""
     _check_outputs(arguments)
-    names = ("scale", "reweight", "method", "tol", "max_iter")
+    if arguments.fill_missing and arguments.drop_incomplete:
+        raise ValueError("give either --fill-missing or --drop-incomplete")
+    names = ("scale", "method", "tol", "max_iter", "refine", "outlier_level")
     options = {name: getattr(arguments, name) for name in names}
     options["center"] = _centre(arguments.center)
+    options["reweight"] = "cells" if arguments.reweight_cells else arguments.reweight
+    options["missing"] = "fill" if arguments.fill_missing else "error"
     table = read(arguments, lambda n, p: _working_cells(arguments, n, p))
-    n, p = table.values.shape
+    (n, p), options["names"] = table.values.shape, table.columns
     taken = 8 * (n * p + _working_cells(arguments, n, p))
     options["room"] = budget(arguments.max_memory).limit - taken
     if (arguments.components or 0) > p:
@@ -81,10 +88,12 @@ def run(arguments: argparse.Namespace) -> int:
 
     with shown("fitting"):
         level = arguments.level if p <= INFERENCE_COLUMNS else None
-        analysis = analyse(table.values, arguments.components, weights=None, level=level, **options)
+        wanted: dict[str, Any] = {"level": level, "keeps_model": output.needs_model(arguments)}
+        analysis = analyse(table.values, arguments.components, weights=None, **wanted, **options)
     fit, failures = analysis.fit, analysis.failures()
     dropped = int(n - fit.support.sum())
-    steps = Steps(options["center"], arguments.scale, arguments.reweight)
+    gaps = map(int, analysis.gaps[:3] if analysis.gaps else (0, 0, 0))
+    steps = Steps._make([*(options[name] for name in Steps._fields[:4]), True, *gaps])
     summary = report(fit, table.columns, analysis.inference, arguments.level, dropped, steps)
     drawn = _bootstrap(arguments, fit, table, options) if arguments.bootstrap else None
     if drawn and drawn.failures:

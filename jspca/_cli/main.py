@@ -98,6 +98,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--center", default="spatial-median", help="spatial-median, median, mean, none or A,B,...")
     add("--scale", choices=["none", "mad"], default="none", help="divide each column by its MAD")
     add("--reweight", action="store_true", help="fit only the rows near the bulk's subspace")
+    text = "as --reweight, and cells far from their prediction count as missing"
+    add("--reweight-cells", action="store_true", help=text)
+    add("--fill-missing", action="store_true", help="predict each gap from its row's other cells")
+    add("--refine", action="store_true", help="end with a more precise fit, under t weights")
+    text = "the share of clean rows within each cut-off (default: 0.975)"
+    add("--outlier-level", type=_number(float, 0.5, 1), default=0.975, metavar="LEVEL", help=text)
     add("--method", choices=METHODS, default="accelerated", help="the solver")
     add("--tol", type=_number(float, 0), help="the residual to reach (default: 1e-10)")
     add("--max-iter", type=_number(int, 0), metavar="N", help="the step limit")
@@ -107,6 +113,8 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_number(int, 0), default=0, metavar="S", help=text)
     add("--json", action="store_true", help="print one JSON object")
     add("--scores", metavar="FILE", help="write each row's scores and distances as CSV")
+    add("--imputed", metavar="FILE", help="write the table with its gaps filled, as CSV")
+    add("--cell-residuals", metavar="FILE", help="write each cell's standardised residual as CSV")
     add("--plot", metavar="FILE", help="draw loadings, scores and the outlier map (png, pdf, svg)")
     _add_reading(parser)
 
@@ -133,6 +141,7 @@ def _add_study(parser: argparse.ArgumentParser) -> None:
 def _add_verify(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", metavar="FILE", help="a table, centred at its spatial median")
+    parser.set_defaults(fill_missing=None)
     add = parser.add_argument_group("the model to draw from, if there is no file").add_argument
     add("--lam", type=_number(float, 1), help="the first standard deviation (default: 4)")
     add("--p", type=_number(int, 2), help="the number of variables (default: 3)")

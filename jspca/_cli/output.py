@@ -1,4 +1,4 @@
-"""What `jspca fit` writes: JSON, the scores and the plot."""
+"""What `jspca fit` writes: JSON, tables and the plot."""
 
 import argparse
 import codecs
@@ -15,6 +15,7 @@ from jspca._arrays.files import atomic_write
 from jspca._arrays.matrices.choose import host_table
 from jspca._arrays.runtime import quietly
 from jspca._cli.progress import shown
+from jspca._estimator.applying import Applied, Treatment
 from jspca._estimator.bootstrap import Bootstrap
 from jspca._estimator.outliers import Flags
 from jspca._estimator.procedure import Analysis
@@ -24,6 +25,7 @@ from jspca._inference.result import Regime
 from jspca._tables.numbers import is_number
 from jspca._tables.table import Table
 
+FILES = ("scores", "imputed", "cell_residuals", "plot")
 _WRITTEN_ROWS = 2**14  # at a time
 
 
@@ -81,23 +83,28 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if risky else value
 
 
-def _write_scores(path: Path, scores: np.ndarray, flags: pd.DataFrame, table: Table) -> None:
-    names = [f"PC{k + 1}" for k in range(scores.shape[1])]
-    reserved = ["row", *names, *flags.columns]
-    parts = [slice(k, k + _WRITTEN_ROWS) for k in range(0, len(flags), _WRITTEN_ROWS)]
+def _write_rows(name: str, table: Table, *results: pd.DataFrame) -> None:
+    """Write each row's number, its set-aside cells, and then its results."""
+    reserved, index = ["row", *(title for frame in results for title in frame)], results[0].index
+    parts = [slice(k, k + _WRITTEN_ROWS) for k in range(0, len(index), _WRITTEN_ROWS)]
 
     def labels(part: slice) -> pd.DataFrame:
         cells = table.labels(table.row_numbers[part] - 1).astype(object).map(_as_text)
         titles = [f"{name} (input)" if name in reserved else _as_text(name) for name in cells]
-        return cells.set_axis(titles, axis=1).set_axis(flags.index[part])
+        return cells.set_axis(titles, axis=1).set_axis(index[part])
 
-    with atomic_write(path) as file:
-        if not all(labels(part).to_csv(index=False).isascii() for part in parts):
-            file.write(codecs.BOM_UTF8)  # makes Excel read the labels as UTF-8
+    with atomic_write(Path(name).resolve()) as file:
+        plain_labels = all(labels(part).to_csv(index=False).isascii() for part in parts)
+        if not (plain_labels and "".join(reserved).isascii()):
+            file.write(codecs.BOM_UTF8)  # makes Excel read the text as UTF-8
         for part in parts:
-            numbers = pd.DataFrame(scores[part], flags.index[part], names)
-            rows = pd.concat([labels(part), numbers, flags.iloc[part]], axis=1)
+            rows = pd.concat([labels(part), *(frame.iloc[part] for frame in results)], axis=1)
             file.write(rows.to_csv(index_label="row", header=part.start == 0).encode())
+
+
+def _write_cells(name: str, table: Table, values: np.ndarray) -> None:
+    titles = ["row (input)" if title == "row" else _as_text(title) for title in table.columns]
+    _write_rows(name, table, pd.DataFrame(values, table.row_numbers, titles, copy=False))
 
 
 def _draw(path: Path, fit: Fit, summary: Summary, scores: np.ndarray, flags: pd.DataFrame) -> None:
@@ -114,19 +121,33 @@ def _draw(path: Path, fit: Fit, summary: Summary, scores: np.ndarray, flags: pd.
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=150)
 
 
+def needs_model(arguments: argparse.Namespace) -> bool:
+    """Say whether an output may need predictions of single cells."""
+    options = ("fill_missing", "reweight_cells", "imputed", "cell_residuals")
+    return any(getattr(arguments, option) for option in options)
+
+
 def write_files(
     arguments: argparse.Namespace, analysis: Analysis, summary: Summary, table: Table
 ) -> list[str]:
-    """Write the scores and the plot, and return any warnings, such as for a missing glyph."""
-    if not (arguments.scores or arguments.plot):
+    """Write the tables and the plot, and return any warnings, such as for a missing glyph."""
+    if not any(getattr(arguments, option) for option in FILES):
         return []
-    with shown("writing"), warnings.catch_warnings(record=True) as caught:
-        with quietly():
-            fit, scores = analysis.fit, analysis.subspace.project(host_table(table.values))
-        columns = {name: getattr(fit, name) for name in Flags._fields}
-        flags = pd.DataFrame(columns, table.row_numbers)
+    treatment = Treatment(arguments.fill_missing, arguments.reweight_cells, arguments.outlier_level)
+    applied, fit = Applied(analysis.subspace, analysis.model, treatment), analysis.fit
+    with shown("writing"), warnings.catch_warnings(record=True) as caught, quietly():
+        rows = host_table(table.values)
+        scores = applied.scores(rows)
+        flags = pd.DataFrame(
+            {name: getattr(fit, name) for name in Flags._fields}, table.row_numbers
+        )
         if arguments.scores:
-            _write_scores(Path(arguments.scores).resolve(), scores, flags, table)
+            names = [f"PC{k + 1}" for k in range(scores.shape[1])]
+            _write_rows(arguments.scores, table, pd.DataFrame(scores, flags.index, names), flags)
+        if arguments.imputed:
+            _write_cells(arguments.imputed, table, applied.imputed(rows))
+        if arguments.cell_residuals:
+            _write_cells(arguments.cell_residuals, table, applied.cell_residuals(rows))
         if arguments.plot:
             _draw(Path(arguments.plot), fit, summary, scores, flags)
     return list(dict.fromkeys(str(warning.message) for warning in caught))

@@ -7,7 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jspca._arrays.conversion import Input
-from jspca._arrays.inputs import as_count, as_weights, input_status, mean_one, require_valid
+from jspca._arrays.inputs import (
+    are_sampling_weights,
+    as_count,
+    as_counts,
+    as_weights,
+    input_status,
+    mean_one,
+    require_valid,
+)
 from jspca._arrays.numerics import dot, where
 from jspca._arrays.runtime import is_traced
 from jspca._arrays.status import warn_unless_converged
@@ -75,17 +83,17 @@ def influence(x: Input, weights: Input | None = None) -> Influence:
     return result
 
 
-def _draw_counts(key: Array, x: Array, weights: Array | None) -> Array:
+def _draw_weights(key: Array, x: Array, weights: Array | None, sampled: bool) -> Array:
+    """Draw from the copies that counts stand for. A sampled row is drawn whole, with its weight."""
     if weights is None:
         chosen = jax.random.randint(key, (len(x),), 0, len(x), jnp.int32)
         return jnp.zeros_like(x[:, 0]).at[chosen].add(1)
     valid = input_status(weights) == 0
     usable = where(valid, weights, 1)
-    total = jnp.sum(usable)
-    # Weights that sum to less than their number cannot be counts, so each row counts once.
-    draws = jnp.maximum(jnp.round(total), jnp.sum(usable > 0).astype(x.dtype))
-    counts = jax.random.multinomial(key, draws, usable / total, dtype=x.dtype)
-    return where(valid, counts, weights)
+    units = (usable > 0).astype(x.dtype) if sampled else as_counts(usable)
+    total = jnp.sum(units)
+    counts = jax.random.multinomial(key, jnp.round(total), units / total, dtype=x.dtype)
+    return where(valid, counts * weights if sampled else counts, weights)
 
 
 def _refit(
@@ -110,7 +118,7 @@ def _shares_rows(method: str, recentre: bool, x: Array) -> bool:
 
 
 def _resample_chunks(
-    options: tuple[str, bool],
+    options: tuple[str, bool, bool],
     size: int,
     starts: Array,
     x: Array,
@@ -119,13 +127,14 @@ def _resample_chunks(
     stopping: Stopping,
 ) -> Solution:
     """Fit the full sample first, in the same program, so that only one solver is compiled."""
-    shared = size > 1 and _shares_rows(*options, x)
+    method, recentre, sampled = options
+    shared = size > 1 and _shares_rows(method, recentre, x)
     laid_out = Stretched.of(lax.stop_gradient(x)) if shared else None
 
     def resample(index: Array) -> Solution:
-        counts = _draw_counts(jax.random.fold_in(key, index), x, weights)
+        counts = _draw_weights(jax.random.fold_in(key, index), x, weights, sampled)
         counts = where(index < 0, 1 if weights is None else weights, counts)
-        return _refit(*options, x, counts, stopping, laid_out)
+        return _refit(method, recentre, x, counts, stopping, laid_out)
 
     offsets = jnp.arange(-1, size - 1, dtype=jnp.int32)
     return lax.map(lambda start: jax.vmap(resample)(start + offsets), starts)
@@ -149,12 +158,14 @@ def bootstrap(
     tol: float | None = None,
     max_iter: int | None = None,
     estimated_center: bool = False,
+    weight_type: str = "frequency",
 ) -> Solution:
     """Refit x (n, p) under multinomial row weights, so that no resample is ever copied.
 
     Returns a `Solution` with a leading axis of length `n_resamples`. Each `v` and `direction`
     has the sign that agrees with the full sample's direction. The options are those of `solve`.
     With `estimated_center`, each resample is first centred at its own spatial median.
+    `weight_type` is as in `infer`.
 
     Examples
     --------
@@ -169,7 +180,7 @@ def bootstrap(
     weights = as_weights(weights, x)
     count = as_count(n_resamples, "n_resamples")
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
-    options, arrays = (method, bool(estimated_center)), (x, key, weights, stopping)
-    shared = _shares_rows(*options, x)
+    options = method, bool(estimated_center), are_sampling_weights(weight_type, weights)
+    arrays, shared = (x, key, weights, stopping), _shares_rows(method, bool(estimated_center), x)
     fits = map_in_chunks(_resample_chunks, options, arrays, count + 1, None, shared)
     return _aligned_with_first(fits)

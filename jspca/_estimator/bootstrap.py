@@ -8,6 +8,7 @@ import pandas as pd
 
 from jspca._arrays import progress
 from jspca._arrays.inputs import as_count, as_counts
+from jspca._estimator.fit import EmptyColumn
 from jspca._estimator.result import Fit
 from jspca._pickles import public
 
@@ -24,7 +25,8 @@ class Bootstrap(NamedTuple):
         A row a component.
     n_resamples : int
     failures : int
-        The resamples that did not converge. They stay in the intervals.
+        The resamples that did not converge. They stay in the intervals, unless a column had no
+        value in them.
     """
 
     loadings: pd.DataFrame
@@ -52,15 +54,27 @@ def resample(
     n_resamples: int,
     level: float,
     seed: Any,
+    sampled: bool = False,
 ) -> Bootstrap:
-    """Refit under multinomial row weights. `original` has a fit's `components` and `scales`."""
+    """Refit under multinomial row weights. `original` has a fit's `components` and `scales`.
+
+    Counts stand for so many rows. With `sampled` weights a row is drawn whole, with its weight.
+    """
     count, rng = as_count(n_resamples, "n_resamples", 2), np.random.default_rng(seed)
-    rows, chances = round(as_counts(weights).sum()), weights / weights.sum()
-    components, scales, failures = [], [], 0
+    units, factors = (1.0 * (weights > 0), weights) if sampled else (weights, 1.0)
+    rows, chances = round(as_counts(units).sum()), units / units.sum()
+    components: list[np.ndarray] = []
+    scales, failures = [], 0
     for number in range(count):
         progress.begin("resample {} of {}", number + 1, count)
-        with progress.watch():  # keeps each fit's own stages out of sight
-            fit = refit(rng.multinomial(rows, chances).astype(float))
+        try:
+            with progress.watch():  # keeps each fit's own stages out of sight
+                fit = refit(rng.multinomial(rows, chances) * factors)
+        except EmptyColumn as error:
+            failures += 1
+            if len(components) + count - number < 3:
+                raise EmptyColumn(f"in nearly every resample, {error}") from None
+            continue
         agreement = (fit.components * original.components).sum(axis=1, keepdims=True)
         components.append(np.where(agreement < 0, -fit.components, fit.components))
         scales.append(fit.scales)

@@ -6,19 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jspca._arrays.control import when
-from jspca._arrays.inputs import mean_one
-from jspca._arrays.numerics import magnitude, norm, ratio, root, where
+from jspca._arrays.inputs import as_counts, mean_one
+from jspca._arrays.numerics import norm, ratio, root, where
 from jspca._arrays.quantiles import median, quantile_bounds, rows_at_levels
 from jspca._arrays.rounding import wide_radius
 from jspca._arrays.runtime import Array, frozen, namespace
-from jspca._arrays.special import chi_square_quantile
-from jspca._arrays.sums import weighted_mean
+from jspca._arrays.special import chi_square_quantile, normal_quantile
+from jspca._arrays.sums import total, weighted_mean
 from jspca._estimator.standardise import MAD_TO_SD, MEAN_TO_SD
 
 LEVELS = (np.arange(500) + 0.503) / 500  # evenly spaced, and never on a tie between counts
 
-_LEVEL = 0.975
-_Z = 1.959963984540054  # the normal quantile at that level
+_SHORTFALL = 6  # over n, the share by which a small sample's shortest half is too narrow
 _TRIM = 2.5
 _EDGE = math.exp(-(_TRIM**2) / 2) / math.sqrt(2 * math.pi)  # the normal density there
 _TRIMMED_SD = math.sqrt(1 - 2 * _TRIM * _EDGE / math.erf(_TRIM / 2**0.5))
@@ -54,16 +53,25 @@ def _power(values: Array, exponent: float) -> Array:
     return where(values == 0, 0, where(values == 0, 1, values) ** exponent)
 
 
-def _cutoff(
-    powers: Array, middle: Array, spread: Array, weights: Array | None, z: float = _Z
-) -> tuple[Array, Array]:
-    """Treat distances to the power 2/3 as normal. Say whether ties left them with no spread."""
-    deviations = abs(powers - middle)
-    fallback = MEAN_TO_SD * weighted_mean(deviations, mean_one(weights))
-    blur = wide_radius(powers) * middle
-    tied = (spread <= blur) & (fallback > blur)
-    # When all distances are equal, their rounding must not flag any.
-    return _power(middle + z * where(tied, fallback, spread) + blur, 1.5), tied
+class Law(NamedTuple):
+    """Distances whose powers 2/3 are taken to be normal."""
+
+    middle: Array
+    spread: Array
+    tied: Array  # whether ties left no spread, so that the mean deviation was used
+
+    @classmethod
+    def of(cls, powers: Array, middle: Array, spread: Array, weights: Array | None) -> "Law":
+        """Check a robust spread against the powers, which lie along the last axis."""
+        deviations = abs(powers - middle[..., None])
+        fallback = MEAN_TO_SD * weighted_mean(deviations.T, mean_one(weights))
+        blur = wide_radius(powers) * middle
+        tied = (spread <= blur) & (fallback > blur)
+        return cls(middle, where(tied, fallback, spread), tied)
+
+    def cutoff(self, z: Array) -> Array:
+        """Return the distance at a normal quantile. If all are equal, rounding must flag none."""
+        return _power(self.middle * (1 + wide_radius(self.middle)) + z * self.spread, 1.5)
 
 
 def shortest_half(values: Array) -> tuple[Array, Array]:
@@ -79,36 +87,33 @@ def shortest_half(values: Array) -> tuple[Array, Array]:
     return middle, MAD_TO_SD * narrowest / 2
 
 
-def concentrated_cutoff(
-    distances: Array, counts: Array | None, z: float = _Z
-) -> tuple[Array, Array]:
-    """Return a cut-off from the shortest half and one trimming, and whether it fell back.
+def concentrated_law(distances: Array, counts: Array | None, count: Array) -> Law:
+    """Fit a law to each of some vectors (m, n), from its shortest half and one trimming.
 
     A median and a MAD are too lax once 30% of the rows are outliers. Weighted rows give their
-    shortest half through evenly spaced quantiles; the trimming then reads every row.
+    shortest half through evenly spaced quantiles; the trimming then reads every row. The vectors
+    stand for `count` rows.
     """
-    powers = _power(distances, 2 / 3)
-    quantiles = powers if counts is None else powers[rows_at_levels(frozen(powers), counts, LEVELS)]
-    middle, spread = shortest_half(quantiles)
+    xp, powers = namespace(distances), _power(distances, 2 / 3)
+    quantiles = powers
+    if counts is not None:
+        quantiles = xp.stack([own[rows_at_levels(frozen(own), counts, LEVELS)] for own in powers])
+    middle, spread = (value[:, None] for value in shortest_half(quantiles))
     inside = abs(powers - middle) <= _TRIM * spread
-    inside = where(inside.any(), inside, True).astype(powers.dtype)
-    weights: Array = mean_one(inside if counts is None else inside * counts)
-    offsets = where(weights > 0, ratio(powers - middle, spread), 0)
-    shift = weighted_mean(offsets, weights)
-    deviation = root(weighted_mean((offsets - shift) ** 2, weights)) / _TRIMMED_SD
-    return _cutoff(powers, middle + shift * spread, deviation * spread, counts, z)
+    inside = inside | ~inside.any(axis=1, keepdims=True)
+    offsets, shares = where(inside, ratio(powers - middle, spread), 0), mean_one(counts)
+    number = total(inside.astype(powers.dtype), shares)
+    shift, square = (ratio(total(a, shares), number) for a in (offsets, offsets**2))
+    middle, spread = middle[:, 0] + shift * spread[:, 0], root(square - shift**2) * spread[:, 0]
+    return Law.of(powers, middle, spread / _TRIMMED_SD * (1 + _SHORTFALL / count), counts)
 
 
-def plain_cutoff(distances: Array, weights: Array | None) -> tuple[tuple[Array, Array], Array]:
-    """Return a cut-off and whether it fell back, and the distances' robust root mean square.
-
-    If their powers 2/3 are normal, with median μ and deviation σ, that square is μ³ + 3μσ².
-    """
+def plain_law(distances: Array, weights: Array | None) -> Law:
+    """Fit a law to each of some vectors (m, n), by its median and its MAD."""
     powers = _power(distances, 2 / 3)
     middle = median(powers, weights)
-    spread = MAD_TO_SD * median(abs(powers - middle), weights)
-    typical = _power(middle, 1.5) * root(1 + 3 * ratio(spread, middle) ** 2)
-    return _cutoff(powers, middle, spread, weights), typical
+    spread = MAD_TO_SD * median(abs(powers - middle[:, None]), weights)
+    return Law.of(powers, middle, spread, weights)
 
 
 def _spreads(scores: Array, mads: Array, weights: Array | None) -> tuple[Array, Array]:
@@ -127,17 +132,31 @@ def _spreads(scores: Array, mads: Array, weights: Array | None) -> tuple[Array, 
     return where(typical >= 2 * mads, wider, mads), tied.any()
 
 
+def _small_sample_factors(count: Array, k: int, p: int) -> tuple[Array, Array]:
+    """Return what widens the two cut-offs where each would flag over about 5% of clean new rows.
+
+    With few rows a component, the last spreads are far too small. The forms follow Hotelling's T²,
+    and the constants were set by simulation, in `benchmarks/flags.py`.
+    """
+    xp = namespace(count)
+    within, across = (1 - xp.minimum((k + spent) / count, 0.8) for spent in (3, 1))
+    return xp.maximum(0.86 / within, 1), xp.maximum(0.95 * across ** -math.sqrt(k / p), 1)
+
+
 def set_limits(
-    scores: Array, mads: Array, weights: Array | None, orthogonal: tuple[Array, Array], p: int
+    scores: Array, mads: Array, weights: Array | None, law: Law, p: int, level: float
 ) -> tuple[Limits, Array]:
-    """Return the limits for scores (k, n) and an orthogonal cut-off, and whether any fell back."""
+    """Return the limits for scores (k, n) and a law of distances, and whether any fell back."""
     spreads, tied = _spreads(scores, mads, weights)
-    score_cutoff = scores.dtype.type(chi_square_quantile(_LEVEL, len(scores)) ** 0.5)
+    count = scores.dtype.type(scores.shape[1]) if weights is None else as_counts(weights).sum()
+    within, across = _small_sample_factors(count, len(scores), p)
+    score_cutoff = within * float(chi_square_quantile(level, len(scores))) ** 0.5
+    cutoff = across * law.cutoff(float(normal_quantile(level)))[0]
     # If the subspace holds every row, judge a new one as if along the narrowest component.
     narrowest = where(spreads > 0, spreads, spreads.max()).min()
-    cutoff = where(orthogonal[0] == 0, score_cutoff * narrowest, orthogonal[0])
+    cutoff = where(cutoff == 0, score_cutoff * narrowest, cutoff)
     cutoff = cutoff + (np.inf if len(scores) == p else 0)
-    return Limits(spreads, score_cutoff, cutoff), tied | orthogonal[1]
+    return Limits(spreads, score_cutoff, cutoff), tied | law.tied[0]
 
 
 def spare_the_majority(
@@ -158,8 +177,16 @@ def spare_the_majority(
     return *when(most, widen, (limits, flags)), most
 
 
-def variance_ratios(mads: Array, remainder: Array) -> Array:
-    """Return each component's share of their variances and the distances' mean square."""
-    parts = namespace(mads).concatenate([mads, remainder[None]])
-    squares = (parts / magnitude(parts)) ** 2
-    return ratio(squares[:-1], squares.sum())
+def variance_ratios(scores: Array, distances: Array, weights: Array | None) -> Array:
+    """Return each component's share of the rows' squared lengths, with long rows drawn in.
+
+    No row counts as longer than 1.5 times the upper quartile of the lengths that are not zero.
+    Those do not depend on the number of components, so neither does a share.
+    """
+    xp = namespace(scores)
+    lengths = norm(xp.concatenate([scores, distances[None]]).T)
+    present = (lengths > 0).astype(lengths.dtype) * (1 if weights is None else weights)
+    low, high = quantile_bounds(lengths, present, 0.75)
+    longest = where(present.any(), 0.75 * low + 0.75 * high, 1)
+    sizes, shares = xp.maximum(lengths, longest), mean_one(weights)
+    return ratio(total((scores / sizes) ** 2, shares), total((lengths / sizes) ** 2, shares))

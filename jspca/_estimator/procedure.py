@@ -1,20 +1,30 @@
-"""The whole procedure, written once for NumPy and JAX: centre, scale, deflate, reweight, flag."""
+"""The whole procedure, written once for NumPy and JAX: fill, choose rows, fit, refine, flag."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from jspca._arrays import progress
+from jspca._arrays.control import when
 from jspca._arrays.inputs import input_status
+from jspca._arrays.matrices.blocked import Blocked
+from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.numerics import where
-from jspca._arrays.runtime import Array, namespace
-from jspca._arrays.status import Status, failure, first_failure
+from jspca._arrays.runtime import Array, is_jax, namespace
+from jspca._arrays.special import normal_quantile
+from jspca._arrays.status import failure, first_failure
 from jspca._core.solution import Solution
 from jspca._estimator import outliers
+from jspca._estimator.gaps import complete
+from jspca._estimator.missing import Gaps, Stock
+from jspca._estimator.refining import model_of, refine
 from jspca._estimator.result import Fit
-from jspca._estimator.reweighting import choose_rows
+from jspca._estimator.reweighting import Choice, choose_rows, everyone
 from jspca._estimator.standardise import mad
 from jspca._estimator.subspace import Fitted, Given, Plan, Subspace, fit_subspace
+from jspca._estimator.working.cells import with_cell_spreads
+from jspca._estimator.working.filling import Filled
+from jspca._estimator.working.model import Model
 from jspca._inference.moments import Known
 from jspca._inference.result import Inference
 from jspca._inference.uncertainty import uncertainty
@@ -27,15 +37,28 @@ class Analysis(NamedTuple):
     subspace: Subspace
     limits: outliers.Limits
     deviations: Array  # the root of the explained variance, which may overflow
-    statuses: Array  # of reweighting's search, of the centre, then of each component
+    statuses: Array  # of the steps that `failures` names
     inference: Inference | None
+    model: Model | None
+    gaps: Gaps | None
 
     def failures(self) -> list[str]:
         """Say in words which steps did not converge."""
         components = (f"component {k + 1}" for k in range(len(self.deviations)))
-        steps = ["a fit that chose the rows to keep", "the spatial median", *components]
-        pairs = zip(steps, self.statuses, strict=True)
+        before = "filling the gaps", "a fit that chose the rows to keep", "the spatial median"
+        pairs = zip([*before, *components, "refining"], self.statuses, strict=True)
         return [failure(step, status) for step, status in pairs if status != 0]
+
+
+class _Outcome(NamedTuple):
+    """The paper's fit of the kept rows, and the subspace that the rows are judged by."""
+
+    papers: Fitted
+    final: Fitted
+    choice: Choice
+    model: Model | None
+    gaps: Gaps | None
+    statuses: Array
 
 
 def _infer_first(plan: Plan, fitted: Fitted, weights: Array | None, level: Array) -> Inference:
@@ -43,7 +66,7 @@ def _infer_first(plan: Plan, fitted: Fitted, weights: Array | None, level: Array
     (fits, values, axes), estimated_centre = fitted.found, plan.centre == "spatial-median"
     first = Solution(*(field[0] for field in fits))
     known = Known(values[0], axes[0], fitted.position.lengths)
-    return uncertainty(fitted.rows, weights, first, level, known, estimated_centre)
+    return uncertainty(fitted.rows, weights, first, level, known, estimated_centre, plan.sampled)
 
 
 def _mask(fit: Fit, fault: Array) -> Fit:
@@ -56,22 +79,67 @@ def _mask(fit: Fit, fault: Array) -> Fit:
     return Fit(*map(masked, fit))._replace(status=where(fault == 0, fit.status, fault))
 
 
-def run(plan: Plan, given: Given) -> Analysis:
+def _refined(
+    plan: Plan, papers: Fitted, given: Given, filled: Filled | None, valid: Array
+) -> tuple[Fitted, Model, Array]:
+    lost = filled.lost_deviations(given.weights) if filled else 0
+    model, status = refine(plan, papers, given, lost, valid)
+    standard = papers.subspace.standard._replace(centre=model.centre)
+    subspace = papers.subspace._replace(
+        standard=standard, components=model.components[: plan.n_components]
+    )
+    return papers._replace(subspace=subspace, position=subspace.measure(given.table)), model, status
+
+
+def _estimate(plan: Plan, stock: Stock) -> _Outcome:
+    """Fill the gaps, choose the rows, fit them and refine."""
+    (given, _, gaps, fault), filled, model = stock, None, None
+    filling = refining = np.int32(0)
+    needs_filling = gaps is not None and (gaps.cells > 0) | plan.cells
+    if gaps is not None and (is_jax(given.table) or needs_filling):
+        found = complete(plan, given, (fault == 0) & needs_filling)
+        filled, choice = Filled.of(found.model, given.table, plan.cells), found.choice
+        given = given._replace(table=filled.table, deviations=found.deviations)
+        filling = found.status
+        gaps = gaps._replace(wrong_cells=filled.filled_cells() - gaps.cells) if plan.cells else gaps
+    else:
+        choice = choose_rows(plan, given) if plan.reweight else everyone(given)
+    given = given._replace(weights=choice.weights)
+    final = papers = fit_subspace(plan, given)
+    if plan.refine:
+        final, model, refining = _refined(plan, papers, given, filled, fault == 0)
+
+    def own_model() -> Model:
+        start = model or model_of(papers.subspace, papers.position, given.weights)
+        return with_cell_spreads(start, given.table, given.weights, gaps=False)
+
+    if not (plan.keeps_model and isinstance(given.table, Dense | Blocked)):
+        model = None
+    else:
+        model = when(~needs_filling, own_model, filled.model) if filled else own_model()
+    if filled:
+        z = float(normal_quantile(plan.outlier_level))
+        final = final._replace(position=filled.judged(final.subspace, final.position, z))
+    steps = filling[None], choice.status[None], papers.statuses, refining[None]
+    return _Outcome(papers, final, choice, model, gaps, namespace(*steps).concatenate(steps))
+
+
+def run(plan: Plan, stock: Stock) -> Analysis:
     """Carry out a plan."""
-    weights, choosing = given.weights, np.int32(Status.CONVERGED)
-    if plan.reweight:
-        kept, counts, choosing = choose_rows(plan, given)
-        weights = kept.astype(given.table.dtype) * (1 if weights is None else weights)
-    fitted = fit_subspace(plan, given._replace(weights=weights))
-    lengths, scores, distances = fitted.position
+    papers, fitted, (weights, counts, _), model, gaps, statuses = _estimate(plan, stock)
+    given, (lengths, scores, distances) = stock.given, fitted.position
     subspace, fits, xp = fitted.subspace, fitted.found.fit, namespace(lengths)
-    statuses = xp.concatenate([choosing[None], fitted.statuses])
+    if stock.blank is not None:
+        scores, distances = where(stock.blank, 0, scores), where(stock.blank, 0, distances)
 
     progress.begin("flagging outliers")
-    cutoff, remainder = outliers.plain_cutoff(held_out := fitted.held_out(), weights)
-    cutoff = outliers.concentrated_cutoff(held_out, counts) if plan.reweight else cutoff
+    held_out, p = fitted.held_out()[None], given.table.shape[1]
+    if plan.reweight:
+        law = outliers.concentrated_law(held_out, counts, counts.sum())
+    else:
+        law = outliers.plain_law(held_out, weights)
     deviations = mad(scores, weights)
-    limits, tied = outliers.set_limits(scores, deviations, weights, cutoff, given.table.shape[1])
+    limits, tied = outliers.set_limits(scores, deviations, weights, law, p, plan.outlier_level)
     limits, flags, widened = outliers.spare_the_majority(limits, scores, distances, given.weights)
     fit = Fit(
         center=subspace.standard.centre,
@@ -82,7 +150,7 @@ def run(plan: Plan, given: Given) -> Analysis:
         identified=fits.identified,
         sign_eigenvalues=fitted.found.sign_eigenvalue,
         explained_variance=deviations**2,
-        explained_variance_ratio=outliers.variance_ratios(deviations, remainder),
+        explained_variance_ratio=outliers.variance_ratios(scores, distances, weights),
         residuals=fits.residual,
         converged=fits.converged,
         n_iter=xp.maximum(fits.n_iter.max(), 1),
@@ -94,7 +162,7 @@ def run(plan: Plan, given: Given) -> Analysis:
         **flags._asdict(),
     )
     # Every row's length is finite exactly when every entry is, and centring did not overflow.
-    fault = input_status(given.weights)
-    fault = where(fault == 0, input_status(None, lengths), fault)
-    inference = None if given.level is None else _infer_first(plan, fitted, weights, given.level)
-    return Analysis(_mask(fit, fault), subspace, limits, deviations, statuses, inference)
+    fault = where(stock.fault == 0, input_status(None, lengths), stock.fault)
+    inference = None if given.level is None else _infer_first(plan, papers, weights, given.level)
+    beside = deviations, statuses, inference, model, gaps
+    return Analysis(_mask(fit, fault), subspace, limits, *beside)

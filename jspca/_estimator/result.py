@@ -27,7 +27,8 @@ class Fit(NamedTuple):
     explained_variance : (k,)
         The scores' squared MAD, which is meaningful below the threshold too.
     explained_variance_ratio : (k,)
-        Its share of a robust total variance. The shares sum to at most one.
+        Each component's share of the rows' squared lengths, with long rows drawn in. The shares
+        sum to at most one.
     residuals, converged : (k,)
         Each component's certificate, and whether it met the tolerance.
     n_iter : () int

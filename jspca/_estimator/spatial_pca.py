@@ -13,20 +13,23 @@ from sklearn.utils.validation import check_array, check_is_fitted
 
 from jspca._arrays.conversion import Input, refuse_masked
 from jspca._arrays.frames import column_names
-from jspca._arrays.matrices.choose import host_table, stored_epsilons
+from jspca._arrays.inputs import are_sampling_weights
+from jspca._arrays.matrices.choose import host_table, is_sparse, stored_epsilons
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.rounding import Noise, tilt_of
 from jspca._arrays.runtime import namespace, quietly
+from jspca._estimator.applying import Applied, Treatment
 from jspca._estimator.bootstrap import Bootstrap, resample
-from jspca._estimator.fit import INFERENCE_COLUMNS, NotFinite, analyse, check_choice
+from jspca._estimator.fit import INFERENCE_COLUMNS, NeedsDense, NotFinite, analyse, check_choice
 from jspca._estimator.migration import upgraded
 from jspca._estimator.outliers import Flags, Limits
 from jspca._estimator.procedure import Analysis
 from jspca._estimator.result import Fit
 from jspca._estimator.standardise import Standard
 from jspca._estimator.subspace import Subspace
-from jspca._estimator.summary import TIED, Steps, Summary, report
+from jspca._estimator.summary import TIED, Steps, Summary, empty_rows_note, report
 from jspca._estimator.validation import check_rows, check_weights, is_default
+from jspca._estimator.working.model import Model
 from jspca._inference.result import Inference
 from jspca._pickles import public
 
@@ -34,7 +37,7 @@ T = TypeVar("T")
 
 _ATTRIBUTES = [name for name in Fit._fields if name not in (*Flags._fields, "status")]
 _WARNED_ROWS = 20  # in a smaller table ties are ordinary, and only the summary mentions them
-_OPTIONS = ("center", "scale", "reweight", "method", "tol", "max_iter")
+_OPTIONS = ("center", "scale", "reweight", "method", "tol", "max_iter", "missing", "refine")
 
 
 @public()
@@ -53,9 +56,10 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     scale : {None, "none", "mad"}
         "mad" divides each column by its MAD. Where that is zero it uses the mean absolute
         deviation from the median times √(π/2), and it leaves a constant column alone.
-    reweight : bool
+    reweight : bool or "cells"
         Find the rows near the bulk's subspace, from a start that outliers cannot turn, and fit
-        those alone. Use it when outliers may form a cluster.
+        those alone. Use it when outliers may form a cluster. With "cells", single cells that lie
+        far from their prediction also count as missing, in new rows too.
     method, tol, max_iter
         As in `jspca.solve`.
     inference : bool or "auto"
@@ -64,6 +68,18 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         The confidence level of `inference_` and of `bootstrap`.
     whiten : bool
         Divide each score by its robust standard deviation, unless that is zero.
+    missing : {"error", "fill"}
+        "fill" predicts NaN and masked cells from their row's other cells, in new rows too. An
+        empty row is left out, with a warning, and an empty column is an error.
+    refine : bool
+        End with a fit of the kept rows under multivariate t weights, whose tail is estimated. It
+        sets the centre and the components. `scales_`, `identified_`, `sign_eigenvalues_`,
+        `residuals_` and `inference_` still describe the paper's fit.
+    outlier_level : float
+        The share of clean normal rows that each of the two cut-offs should hold.
+    weight_type : {"frequency", "sampling"}
+        Frequencies count copies, so their sum is the sample size; if they are not whole numbers,
+        `fit` warns. Sampling weights, as from a survey, may have any unit.
 
     Attributes
     ----------
@@ -80,7 +96,8 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     explained_variance_ : (k,)
         The scores' squared MAD, which is meaningful below the threshold too.
     explained_variance_ratio_ : (k,)
-        Its share of a robust total variance. The shares sum to at most one.
+        Each component's share of the rows' squared lengths, with long rows drawn in. The shares
+        sum to at most one.
     n_components_ : int
     residuals_, converged_ : (k,)
     n_iter_ : int
@@ -117,7 +134,7 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         n_components: float | None = 1,
         center: Any = "spatial-median",
         scale: str | None = None,
-        reweight: bool = False,
+        reweight: bool | str = False,
         *,
         method: str = "accelerated",
         tol: float | None = None,
@@ -125,6 +142,10 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         inference: bool | str = "auto",
         level: float = 0.95,
         whiten: bool = False,
+        missing: str = "error",
+        refine: bool = False,
+        outlier_level: float = 0.975,
+        weight_type: str = "frequency",
     ) -> None:
         self.n_components = n_components
         self.center = center
@@ -136,33 +157,44 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.inference = inference
         self.level = level
         self.whiten = whiten
+        self.missing = missing
+        self.refine = refine
+        self.outlier_level = outlier_level
+        self.weight_type = weight_type
 
     def fit(self, X: Input, y: Any = None, sample_weight: Input | None = None) -> Self:
         """Fit X (n, p). A whole-number `sample_weight` (n,) acts as that many copies of a row."""
-        x = check_rows(self, X, reset=True, finite=False)  # the fit finds NaN by itself
+        check_choice("missing", self.missing, ("error", "fill"))
+        fill = self.missing == "fill"
+        x = check_rows(self, X, True, fill, finite=False)  # the fit finds NaN by itself
         weights = check_weights(sample_weight, x.shape[0])
+        sampled = are_sampling_weights(self.weight_type, weights)
         check_choice("inference", self.inference, (False, True, "auto"))
         check_choice("whiten", self.whiten, (False, True))
         wanted = x.shape[1] <= INFERENCE_COLUMNS if self.inference == "auto" else self.inference
         options = self._options(X)
         options.update(weights=weights, level=self.level if wanted else None)
+        options.update(sampled=sampled, keeps_model=True)
         try:
             analysis = _where_it_lies(lambda x: analyse(x, self.n_components, **options), x)
         except NotFinite:
-            check_rows(self, X, reset=True, finite=True)
+            check_rows(self, X, True, fill)
             message = "X overflows float64 once it is centred and scaled; rescale it"
             raise ValueError(message) from None
         for message in analysis.failures():
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
         if analysis.fit.tied and x.shape[0] >= _WARNED_ROWS:
             warnings.warn(TIED, UserWarning, stacklevel=2)
+        if analysis.gaps and analysis.gaps.empty_rows:
+            warnings.warn(empty_rows_note(int(analysis.gaps.empty_rows)), UserWarning, stacklevel=2)
         self._keep(analysis, weights)
         # scikit-learn keeps column names only if they are text, which wavelengths are not.
         self._columns = column_names(X)
         return self
 
     def _options(self, X: Input) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _OPTIONS} | {"epsilons": stored_epsilons(X)}
+        options = {name: getattr(self, name) for name in (*_OPTIONS, "outlier_level")}
+        return options | {"epsilons": stored_epsilons(X), "names": column_names(X)}
 
     def _keep(self, analysis: Analysis, weights: np.ndarray | None) -> None:
         fit, inference = analysis.fit, analysis.inference
@@ -170,7 +202,12 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             value = np.array(getattr(fit, name))
             setattr(self, f"{name}_", value if value.ndim else value.item())
         offered = len(fit.support) if weights is None else np.count_nonzero(weights)
-        self._n_dropped = int(offered - fit.support.sum())
+        # Plain tuples keep private names out of a pickle.
+        self._gaps = tuple(map(int, analysis.gaps[:3])) if analysis.gaps else ()
+        self._model = analysis.model and tuple(map(np.array, analysis.model))
+        fill, cells = self.missing == "fill", self.reweight == "cells"
+        self._treatment = fill, cells, float(self.outlier_level)
+        self._n_dropped = int(offered - fit.support.sum()) - sum(self._gaps[2:])
         self.n_components_ = self._n_features_out = len(fit.components)
         self._spreads = analysis.limits.spreads
         self._noise = np.array(analysis.subspace.standard.noise)
@@ -179,8 +216,8 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         self.inference_ = inference and Inference._make(map(np.asarray, inference))
 
     def transform(self, X: Input) -> np.ndarray:
-        """Return the scores (n, k) of X (n, p)."""
-        scores = self._apply(lambda table: self._subspace().project(table), X)
+        """Return the scores (n, k) of X (n, p). A row with gaps has those of `impute`'s row."""
+        scores = self._apply(Applied.scores, X)
         with quietly():
             return np.ascontiguousarray(scores / (self._deviations if self.whiten else 1))
 
@@ -198,17 +235,35 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def outliers(self, X: Input) -> pd.DataFrame:
         """Return `score_distance`, `orthogonal_distance` and `is_outlier` for each row of X.
 
-        The cut-offs were fixed by `fit`, so X (n, p) may hold new rows.
+        The cut-offs were fixed by `fit`, so X (n, p) may hold new rows. A row with gaps is
+        judged by the cells that it has: its distances are stretched to match complete rows'.
         """
         check_is_fitted(self)
         limits = Limits(self._spreads, self.score_cutoff_, self.orthogonal_cutoff_)
-        flags = self._apply(lambda table: limits.judge(*self._subspace().measure(table)[1:]), X)
+        flags = self._apply(lambda fit, table: limits.judge(*fit.position(table)[1:]), X)
         return pd.DataFrame(flags._asdict(), index=X.index if isinstance(X, pd.DataFrame) else None)
+
+    def impute(self, X: Input) -> Any:
+        """Return X (n, p) with each gap filled by its prediction from the row's other cells.
+
+        With `reweight="cells"`, wrong cells are replaced too. A pandas frame gives a frame.
+        """
+        return _shaped_like(X, self._apply(Applied.imputed, X, by_cells=True))
+
+    def cell_residuals(self, X: Input) -> Any:
+        """Return how far each cell of X (n, p) lies from what its row's other cells predict.
+
+        Clean cells give about standard normal values, and a gap gives NaN. A pandas frame gives a
+        frame.
+        """
+        return _shaped_like(X, self._apply(Applied.cell_residuals, X, by_cells=True))
 
     def summary(self) -> Summary:
         """Return a printable report: loadings with standard errors, intervals and the test."""
         check_is_fitted(self)
-        steps = Steps(self.center, self.scale, self.reweight, self._centre_counted)
+        steps = Steps(
+            self.center, self.scale, self.reweight, self.refine, self._centre_counted, *self._gaps
+        )
         inference, dropped = self.inference_, self._n_dropped
         return report(self._results(), self._names(), inference, self.level, dropped, steps)
 
@@ -222,16 +277,18 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     ) -> Bootstrap:
         """Return percentile intervals, at `level`, for every component's loadings and scale.
 
-        Each resample repeats every step: centre, scale and reweighting. X (n, p) and
-        `sample_weight` must be those of the fit. `random_state` seeds a NumPy generator.
+        Each resample repeats every step, from filling to refining. X (n, p) and `sample_weight`
+        must be those of the fit. `random_state` seeds a NumPy generator.
         """
         check_is_fitted(self)
-        x = check_rows(self, X, reset=False, finite=True)
+        x = check_rows(self, X, False, self.missing == "fill", finite=False)
         if x.shape[0] != len(self.support_):
             raise ValueError(f"X has {x.shape[0]} rows, but the fit had {len(self.support_)}")
         x = x if namespace(x) is np else np.asarray(x)
         weights = check_weights(sample_weight, x.shape[0])
+        sampled = are_sampling_weights(self.weight_type, weights)
         options = self._options(X)
+        options["sampled"] = sampled
         return resample(
             lambda counts: analyse(x, self.n_components_, weights=counts, **options).fit,
             self._results(),
@@ -240,6 +297,7 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             n_resamples,
             self.level,
             random_state,
+            sampled,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -256,22 +314,38 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = self.method == "accelerated"
+        tags.input_tags.allow_nan = self.missing == "fill"
+        by_cells = self.missing == "fill" or self.reweight == "cells"
+        tags.input_tags.sparse = self.method == "accelerated" and not by_cells
         return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "inference_")
 
-    def _subspace(self) -> Subspace:
+    def _applied(self) -> Applied:
         standard = Standard(self.center_, self.column_scales_, Noise(*self._noise))
-        return Subspace(standard, self.components_, tilt_of(self.scales_, self.sign_eigenvalues_))
+        subspace = Subspace(
+            standard, self.components_, tilt_of(self.scales_, self.sign_eigenvalues_)
+        )
+        model = Model(*self._model) if self._model else None
+        return Applied(subspace, model, Treatment(*self._treatment))
 
-    def _apply(self, function: Callable[[Any], T], X: Input) -> T:
+    def _apply(self, method: Callable[[Applied, Any], T], X: Input, by_cells: bool = False) -> T:
+        """Check rows, and hold them as a table. Single cells are worked on in NumPy."""
         check_is_fitted(self)
-        x = check_rows(self, X, reset=False, finite=True)
+        applied = self._applied()
+        x = check_rows(self, X, False, by_cells or applied.treatment.fill)
+        if by_cells or applied.treatment.by_cells:
+            if is_sparse(x):
+                raise NeedsDense("predicting single cells")
+            x = np.asarray(x)
         wrap: Any = host_table if namespace(x) is np else Dense
         with quietly():
-            return _where_it_lies(lambda x: function(wrap(x)), x)
+            return _where_it_lies(lambda x: method(applied, wrap(x)), x)
+
+
+def _shaped_like(X: Input, values: np.ndarray) -> Any:
+    return pd.DataFrame(values, X.index, X.columns) if isinstance(X, pd.DataFrame) else values
 
 
 def _where_it_lies(function: Callable[[Any], T], x: Any) -> T:

@@ -9,7 +9,7 @@ from jspca._arrays import progress
 from jspca._arrays.inputs import mean_one
 from jspca._arrays.matrices.interfaces import Table, combinations, lengths_of
 from jspca._arrays.numerics import where
-from jspca._arrays.quantiles import median
+from jspca._arrays.quantiles import median, median_of_known
 from jspca._arrays.rounding import Columns, Noise
 from jspca._arrays.runtime import Array, frozen, namespace
 from jspca._arrays.status import Status
@@ -32,6 +32,12 @@ class Standard(NamedTuple):
         """Centre and scale a table."""
         return table.standardised(self.centre, self.scales, self.noise.floor)
 
+    def in_units(self, unit: Array) -> "Standard":
+        """Divide the rows by a further number, or by one for each column."""
+        cell, row, offset, epsilons = self.noise
+        noise = Noise(cell / unit, row / unit, offset / unit, epsilons)
+        return Standard(self.centre, self.scales * unit, noise)
+
 
 def mad(values: Array, weights: Array | None) -> Array:
     """Return median absolute deviations along the last axis, scaled as a normal's deviation."""
@@ -47,12 +53,22 @@ def _deviations(columns: Array, weights: Array | None) -> Array:
     return xp.stack([middle, median(deviations, weights), mean])
 
 
-def _scale(table: Table, weights: Array | None, columns: Columns) -> tuple[Array, Array, Columns]:
+def deviations_of_known(columns: Array, weights: Array | None) -> Array:
+    """Return the same for the cells that are not NaN."""
+    xp, middle = namespace(columns), median_of_known(columns, weights)
+    deviations, known = abs(columns - middle[:, None]), columns == columns
+    shares = known.astype(middle.dtype) * (1 if weights is None else weights)
+    shares = shares / shares.sum(axis=-1, keepdims=True)
+    mean = (where(known, deviations, 0) * shares).sum(axis=-1)
+    return xp.stack([middle, median_of_known(deviations, weights), mean])
+
+
+def _scale(deviations: Array, columns: Columns) -> tuple[Array, Array, Columns]:
     """Return each column's MAD, which were zero up to rounding, and the columns judged by them.
 
     The mean absolute deviation replaces a zero. A constant column keeps the scale 1.
     """
-    middle, typical, mean = table.per_column(_deviations, weights)
+    middle, typical, mean = deviations
     columns, flat = columns.given_deviations(*frozen((middle, typical)))
     fallback = where(columns.constant | (mean == 0), 1, MEAN_TO_SD * mean)
     scales = where(flat, fallback, MAD_TO_SD * typical)
@@ -68,18 +84,25 @@ def _mean(table: Table, weights: Array | None, columns: Columns) -> Array:
 
 
 def standardise(
-    table: Table, weights: Array | None, epsilons: Array, rule: Array, scale: bool
+    table: Table,
+    weights: Array | None,
+    epsilons: Array,
+    rule: Array,
+    scale: bool,
+    deviations: Array | None = None,
 ) -> tuple[Standard, Array, Array]:
     """Return a table's standard, the columns whose MAD was replaced, and the centre's status.
 
     `rule` is one of `CENTRES`, or the centre itself. The spatial median is that of the scaled rows.
+    `deviations` are the columns', if they are not to be read from this table.
     """
     progress.begin("scaling the columns")
     columns = Columns.of(epsilons, *frozen(table).extent(None if weights is None else weights > 0))
     xp, p = namespace(columns.middle), table.shape[1]
     scales, zero_mad = xp.ones(p, table.dtype), xp.zeros(p, bool)
     if scale:
-        scales, zero_mad, columns = _scale(table, weights, columns)
+        deviations = table.per_column(_deviations, weights) if deviations is None else deviations
+        scales, zero_mad, columns = _scale(deviations, columns)
 
     progress.begin("finding the centre")
     status, averaged = np.int32(Status.CONVERGED), None

@@ -21,6 +21,17 @@ class Plan(NamedTuple):
     scale: bool
     reweight: bool
     method: str
+    fill: bool = False
+    cells: bool = False  # whether wrong cells count as missing
+    refine: bool = False
+    outlier_level: float = 0.975
+    sampled: bool = False  # whether the weights are sampling weights, and not counts
+    keeps_model: bool = False  # whether a working model is wanted for new rows
+
+    @property
+    def estimates_centre(self) -> bool:
+        """Whether the centre comes from the data."""
+        return self.centre not in (None, "none")
 
 
 class Given(NamedTuple):
@@ -32,11 +43,12 @@ class Given(NamedTuple):
     centre: Array | None
     stopping: Stopping
     level: Array | None  # None for no inference
+    deviations: Array | None = None  # of the observed cells, since filled ones vary too little
 
     def standardise(self, plan: Plan) -> tuple[Standard, Array, Array]:
         """Return the standard, the columns whose MAD was replaced, and the centre's status."""
-        rule = plan.centre or self.centre
-        return standardise(self.table, self.weights, self.epsilons, rule, plan.scale)
+        options = plan.centre or self.centre, plan.scale, self.deviations
+        return standardise(self.table, self.weights, self.epsilons, *options)
 
 
 class Position(NamedTuple):
@@ -103,7 +115,7 @@ def fit_subspace(plan: Plan, given: Given) -> Fitted:
     position = subspace.measure(given.table)
 
     leverages = leverages_of(position.scores, position.distances, found.fit.scale, counts)
-    if plan.centre not in (None, "none"):
+    if plan.estimates_centre:
         leverages = leverages + 1 / (len(leverages) if counts is None else counts.sum())
     if weights is not None:
         leverages = where(weights > 0, leverages, 0)

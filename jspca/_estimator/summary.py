@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jspca._inference.result import Inference, Regime
+from jspca._inference.sandwich import is_nearly_a_line
 from jspca._pickles import public
 
 TIED = (
@@ -38,7 +39,8 @@ class Summary:
     n_dropped : int
         Rows that reweighting left out.
     notes : tuple of str
-        What the standard errors do not count, and any fallback in the outlier cut-offs.
+        What was filled or refined, what the standard errors do not count, and any fallback in the
+        outlier cut-offs.
     """
 
     loadings: pd.DataFrame
@@ -84,20 +86,48 @@ class Steps(NamedTuple):
 
     center: Any
     scale: str | None
-    reweight: bool
+    reweight: bool | str
+    refine: bool
     centre_counted: bool = True  # whether the inference tried to count a spatial median
+    missing_cells: int = 0
+    wrong_cells: int = 0
+    empty_rows: int = 0
 
 
-def _uncounted(steps: Steps, inference: Inference | None) -> list[str]:
+def empty_rows_note(count: int) -> str:
+    """Say that rows with no value were not fitted."""
+    return f"{count} empty {'row was' if count == 1 else 'rows were'} left out."
+
+
+def _described(steps: Steps) -> list[str]:
+    """Say what the numbers describe, if not the paper's fit of the table as it was given."""
+    notes = [empty_rows_note(steps.empty_rows)] * bool(steps.empty_rows)
+    kinds = {"missing": steps.missing_cells, "wrong": steps.wrong_cells}
+    if filled := " and ".join(f"{count} {kind}" for kind, count in kinds.items() if count):
+        notes.append(
+            f"The fit filled {filled} cells with their predictions. The scales, sign eigenvalues, "
+            "residuals, standard errors and intervals describe the paper's fit of the filled table."
+        )
+    if steps.refine:
+        notes.append(
+            "The loadings, variances and outlier flags come from the refining step. The scales, "
+            "sign eigenvalues, residuals, standard errors and intervals describe the paper's fit "
+            "before it."
+        )
+    return notes
+
+
+def _uncounted(steps: Steps, inference: Inference | None, rows: int) -> list[str]:
     if inference is None:
         return []
     rule = steps.center if isinstance(steps.center, str) else "none"
-    on_a_line = inference.sign_eigenvalue > 1 - 1e-12
+    on_a_line = is_nearly_a_line(inference.sign_eigenvalue, rows)
     counted_median = rule == "spatial-median" and steps.centre_counted and not on_a_line
     chosen = {
         "estimating the centre": rule != "none" and not counted_median,
         "scaling the columns": steps.scale == "mad",
         "reweighting": steps.reweight,
+        "filling cells": steps.missing_cells + steps.wrong_cells > 0,
     }
     if not any(chosen.values()):
         return []
@@ -131,7 +161,11 @@ def report(
     }
     if np.isnan(results.explained_variance_ratio).all():  # a model stored before it existed
         del components["variance share"]
-    notes = (*_uncounted(steps, inference), *[TIED] * bool(results.tied))
+    notes = (
+        *_described(steps),
+        *_uncounted(steps, inference, results.support.sum()),
+        *[TIED] * bool(results.tied),
+    )
     table = pd.DataFrame(components, index=labels)
     return Summary(loadings, table, inference, level, n_dropped, notes)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import assert_all_finite, check_array, validate_data
 
-from jspca._arrays.conversion import Input, refuse_masked
+from jspca._arrays.conversion import Input, refuse_masked, unmasked
 from jspca._arrays.frames import column_names, column_types
 from jspca._arrays.runtime import namespace, quietly
 
@@ -37,20 +37,35 @@ def is_default(names: list[Any]) -> bool:
     return all(_equal(position, name) for position, name in enumerate(names))
 
 
-def check_rows(model: Any, X: Input, reset: bool, finite: bool) -> Any:
-    """Return X as an array or a sparse matrix. `finite` also looks for NaN, which takes a pass."""
-    refuse_masked(X, "X")
+def check_rows(model: Any, X: Input, reset: bool, fill: bool, finite: bool = True) -> Any:
+    """Return X as an array or a sparse matrix. `fill` allows gaps, as NaN.
+
+    Unless `finite` is false, it looks at the values, which takes a pass.
+    """
+    X = unmasked(X, "X", fill)
     column_types(X)  # which names a frame's column of text or dates
     if not reset:
         _check_names(model, column_names(X))
-    if namespace(X) is not np and X.ndim == 2:
-        if finite and not namespace(X).isfinite(X).all():
-            assert_all_finite(np.asarray(X), input_name="X")
-        return validate_data(model, X, reset=reset, skip_check_array=True)
     real = isinstance(X, np.ndarray) and X.dtype.kind in "biuf" and X.itemsize <= 8
     options = {"dtype": X.dtype if real else [np.float64, np.float32], "accept_sparse": "csr"}
+    on_device = namespace(X) is not np and X.ndim == 2
     with quietly():
-        return validate_data(model, X, reset=reset, ensure_all_finite=finite, **options)
+        options |= {"ensure_all_finite": False, "skip_check_array": on_device}
+        x = validate_data(model, X, reset=reset, **options)
+        if finite and not (on_device and namespace(x).isfinite(x).all()):
+            _require_finite(np.asarray(x) if on_device else x, fill)
+    return x
+
+
+def _require_finite(x: Any, fill: bool) -> None:
+    try:
+        assert_all_finite(x, allow_nan=fill, input_name="X")
+    except ValueError as error:
+        if "NaN" not in str(error):
+            raise
+        raise ValueError(
+            'Input X contains NaN. Drop its rows, or fit with missing="fill"'
+        ) from None
 
 
 def check_weights(sample_weight: Input | None, n: int) -> np.ndarray | None:

@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jspca._arrays.conversion import Input
-from jspca._arrays.inputs import as_shaped, as_weights, check_level
+from jspca._arrays.inputs import are_sampling_weights, as_shaped, as_weights, check_level
 from jspca._arrays.xla.sharding import with_automatic_axes
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.solution import Solution
@@ -14,11 +14,11 @@ from jspca._inference.result import Inference
 from jspca._inference.uncertainty import of_array
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _compiled(
-    x: Array, weights: Array | None, solution: Solution, level: Array, centre: bool
+    x: Array, weights: Array | None, solution: Solution, level: Array, centre: bool, sampled: bool
 ) -> Inference:
-    function = functools.partial(of_array, estimated_centre=centre)
+    function = functools.partial(of_array, estimated_centre=centre, sampled=sampled)
     return with_automatic_axes(function, x)(x, weights, solution, level)
 
 
@@ -29,6 +29,7 @@ def infer(
     weights: Input | None = None,
     level: float = 0.95,
     estimated_center: bool = False,
+    weight_type: str = "frequency",
 ) -> Inference:
     """Give a fit its standard errors, confidence sets and a test of identifiability.
 
@@ -43,12 +44,16 @@ def infer(
     solution : Solution
         From `solve(x, weights=weights)`.
     weights : (n,), optional
-        Counts of copies: their sum is taken as the sample size.
+        As in the fit.
     level : float
         The confidence level of the interval and of the cone.
     estimated_center : bool
         Say that `x` was centred at its own spatial median, and count that step's error too. It
-        matters for skewed data. If the rows lie on one line, as at p = 1, it cannot be counted.
+        matters for skewed data. If the rows lie on or very near one line, as at p = 1, it cannot
+        be counted.
+    weight_type : {"frequency", "sampling"}
+        Frequencies count copies, so their sum is the sample size; if they are not whole numbers,
+        this warns. Sampling weights, as from a survey, may have any unit.
 
     Returns
     -------
@@ -72,4 +77,5 @@ def infer(
         scale=as_shaped(solution.scale, "solution.scale", x, ()),
     )
     weights, level = as_weights(weights, x), as_shaped(level, "level", x, ())
-    return _compiled(x, weights, solution, level, bool(estimated_center))
+    sampled = are_sampling_weights(weight_type, weights)
+    return _compiled(x, weights, solution, level, bool(estimated_center), sampled)

@@ -73,6 +73,13 @@ class Moments(NamedTuple):
     sign_cross: Any = None  # (a² − φ)u
 
 
+class Weights(NamedTuple):
+    """The rows' weights in a derivative, and in a variance. Only sampling weights differ."""
+
+    plain: Array | None
+    emphasis: Array | None
+
+
 class Known(NamedTuple):
     """What a caller may already have computed."""
 
@@ -120,22 +127,24 @@ def _centre_forms(rows: _Geometry, closeness: Array) -> list[_Form]:
     ]
 
 
-def _add_forms(forms: list[_Form], tails: Block, weights: Array | None, rough: bool) -> list[_Form]:
-    """Sum each form over the rows."""
-    xp = namespace(forms[0].dd)
+def _weighted(values: Array, weights: Array | None) -> Array:
+    return values if weights is None else values * weights
 
-    def weighted(values: Array) -> Array:
-        return values if weights is None else values * weights
 
-    numbers = total(xp.stack([a for form in forms for a in (form.identity, form.dd)]), weights)
-    vectors = tails.sum(weighted(xp.stack([a for form in forms for a in (form.dt, form.td)])))
-    grams = tails.grams([weighted(form.tt) for form in forms], rough)
+def _add_forms(forms: list[_Form], tails: Block, weights: Weights, rough: bool) -> list[_Form]:
+    """Sum each form over the rows. They come in the order of `Moments`."""
+    xp, (plain, emphasis) = namespace(forms[0].dd), weights
+    pairs = zip(forms, (plain, emphasis, plain, plain, emphasis, emphasis), strict=False)
+    forms = [_Form._make(_weighted(term, own) for term in form) for form, own in pairs]
+    numbers = total(xp.stack([a for form in forms for a in (form.identity, form.dd)]), None)
+    vectors = tails.sum(xp.stack([a for form in forms for a in (form.dt, form.td)]))
+    grams = tails.grams([form.tt for form in forms], rough)
     return list(map(_Form, numbers[::2], numbers[1::2], vectors[::2], vectors[1::2], grams))
 
 
 def _sums(
     block: Block,
-    weights: Array | None,
+    weights: Weights,
     closeness: Array | None,
     solution: Solution,
     known: Known,
@@ -153,14 +162,15 @@ def _sums(
 
     along = signs.times(known.sign_axis)
     squares, excess = along**2, along**2 - known.sign_eigenvalue
-    terms = touching.astype(z.dtype), excess**2, squares * (1 - squares)
-    numbers = [total(values, weights) for values in terms]
+    plain, emphasis = weights
+    variances = (total(values, emphasis) for values in (excess**2, squares * (1 - squares)))
+    numbers = [total(touching.astype(z.dtype), plain), *variances]
     if closeness is None:
         return Moments(*numbers, *_add_forms(_score_forms(rows), tails, weights, rough))
     forms = _add_forms(_score_forms(rows) + _centre_forms(rows, closeness), tails, weights, rough)
-    pulls = namespace(z).stack([squares * closeness, excess])
-    pull, sign_cross = signs.sum(pulls if weights is None else pulls * weights)
-    sign_slope = 2 * (pull - total(along * closeness, weights) * known.sign_axis)
+    pulls = _weighted(squares * closeness, plain), _weighted(excess, emphasis)
+    pull, sign_cross = signs.sum(namespace(z).stack(pulls))
+    sign_slope = 2 * (pull - total(along * closeness, plain) * known.sign_axis)
     return Moments._make([*numbers, *forms, sign_slope, sign_cross])
 
 
@@ -173,16 +183,17 @@ def _closeness(lengths: Array, weights: Array | None) -> Array:
 
 
 def moments(
-    table: Table, weights: Array | None, solution: Solution, known: Known, centre: bool
+    table: Table, weights: Weights, solution: Solution, known: Known, centre: bool
 ) -> Moments:
     """Make the pass. The weights have mean one. `centre` asks for an estimated median's terms."""
     n, p = table.shape
-    closeness = _closeness(known.lengths, weights) if centre else None
+    closeness = _closeness(known.lengths, weights.plain) if centre else None
     rough = n * p * p > _SLOW_GRAM
 
     def in_block(block: Block, rows: Any) -> Moments:
         own = known._replace(lengths=known.lengths[rows])
-        return _sums(block, part_of(weights, rows), part_of(closeness, rows), solution, own, rough)
+        shares = Weights(part_of(weights.plain, rows), part_of(weights.emphasis, rows))
+        return _sums(block, shares, part_of(closeness, rows), solution, own, rough)
 
     def mean(part: Any) -> Array:
         return (part.matrix(solution.direction) if isinstance(part, _Form) else part) / n

@@ -12,15 +12,14 @@ class Regime(enum.IntEnum):
     """Which approximation an `Inference` rests on.
 
     SMOOTH
-        The sandwich M⁻¹ mean(gg′) M⁻¹/n.
+        The sandwich M⁻¹ mean(gg′) M⁻¹/n. In every regime, the scale's interval inverts a test of
+        the slope along the ray; at p = 1 that is the sign test for a median.
     KINKED
-        The minimiser is a data point or M is singular, as always at p = 1. The scale's interval
-        inverts a test of the slope along the ray; at p = 1 that is the sign test for a median.
-        The direction keeps the sandwich of the other rows, which is conservative when many
-        rows coincide.
+        The minimiser is a data point or M is singular, as always at p = 1. The direction keeps the
+        sandwich of the other rows, which is conservative when many rows coincide.
     BELOW_THRESHOLD
-        v = 0. The scale's interval comes from the same test and starts at zero. The direction's
-        covariance is that of the sign covariance's eigenvector.
+        v = 0. The scale's interval starts at zero. The direction's covariance is that of the sign
+        covariance's eigenvector.
     INVALID
         The input was invalid, and every number is NaN.
 
@@ -44,9 +43,10 @@ class Inference(NamedTuple):
     Attributes
     ----------
     covariance : (p, p)
-        Of v. Outside the smooth regime it is put together from the next fields.
+        Of v. Where `scale_se` is not the sandwich's, it is put together from the next fields.
     scale_se : ()
-        Outside the smooth regime, the interval's width over twice the normal quantile.
+        The sandwich's, if the fit is smooth and the interval bears it out. Otherwise it is the
+        interval's width over twice the normal quantile.
     scale_interval : (2,)
     direction_covariance : (p, p)
     cone_angle : ()

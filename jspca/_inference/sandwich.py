@@ -29,16 +29,24 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
     return inverse - dot(dot(inverse, matrix - frozen(matrix)), inverse), definite
 
 
-def row_variances(means: Moments) -> tuple[Array, Array]:
+def is_nearly_a_line(sign_eigenvalue: Array, rows: Array) -> Array:
+    """Say whether too few rows lie beside the centre to estimate the median's curvature from.
+
+    Only they point away from a line, so there are about n(1 − φ) of them.
+    """
+    return (sign_eigenvalue > 0.97) & (rows * (1 - sign_eigenvalue) < 10)
+
+
+def row_variances(means: Moments, on_a_line: Array) -> tuple[Array, Array]:
     """Return the variance of one row's score, and of its influence on φ.
 
     A row moves an estimated spatial median by H⁻¹u. So its score becomes g + CH⁻¹u, and its
-    influence on φ gains the like term.
+    influence on φ gains the like term. On a line that is not estimated.
     """
     if means.centre_hessian is None:
         return means.meat, means.sign_variance
     inverse, definite = _invert(means.centre_hessian)
-    inverse = where(definite, inverse, 0)  # on a line, the median's error is not estimated
+    inverse = where(definite & ~on_a_line, inverse, 0)
     response, sign_response = dot(means.centre_slope, inverse), dot(inverse, means.sign_slope)
     mixed = dot(response, means.cross)
     meat = means.meat + mixed + mixed.T + dot(dot(response, means.signs), response.T)

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from jspca._arrays.control import when
 from jspca._arrays.inputs import as_counts, input_status, mean_one
-from jspca._arrays.matrices.choose import for_passes
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import Table
 from jspca._arrays.numerics import dot, inner, root, where
@@ -14,53 +12,34 @@ from jspca._arrays.spectra import eigh
 from jspca._arrays.sums import weighted_gram, weighted_mean
 from jspca._core.solution import Solution
 from jspca._inference import evidence
-from jspca._inference.moments import Known, moments
+from jspca._inference.interval import accepted_lengths
+from jspca._inference.moments import Known, Weights, moments
 from jspca._inference.result import Inference, Regime
-from jspca._inference.sandwich import Spread, row_variances, sandwich
-from jspca._solver.ray import lengths_along
-from jspca._solver.rows import prepare
+from jspca._inference.sandwich import Spread, is_nearly_a_line, row_variances, sandwich
 
 _FEW_ROWS = 30  # up to here the scale's interval is widened, as Student's is
+_ENDS = np.array([0, np.inf])
+_AGREEMENT = 1.5  # the factor by which the sandwich may differ from the interval's half-widths
 
 
-def _invert_slope_test(
-    table: Table, weights: Array | None, solution: Solution, slopes: Array
-) -> Array:
-    """Return the lengths at which f's slope along the fit's ray leaves the accepted range."""
-    xp, rows = namespace(slopes), prepare(for_passes(frozen(table)), frozen(weights))
-    low, high = lengths_along(rows, *frozen((solution.direction, slopes))) * rows.unit
-    return xp.stack([xp.minimum(low, solution.scale), xp.maximum(high, solution.scale)])
-
-
-def _scale_interval(
-    table: Table,
-    weights: Array | None,
-    solution: Solution,
-    slope_error: Array,
-    spread: Spread,
-    z: Array,
-    factor: Array,
+def _scale_se(
+    solution: Solution, spread: Spread, interval: Array, z: Array, widening: Array
 ) -> tuple[Array, Array]:
-    """Return the scale's standard error and interval. `factor` widens the interval."""
-    xp, direction, scale = namespace(z), solution.direction, solution.scale
-    bounded = xp.isfinite(factor)
-    sides = xp.stack([-z, z]) * where(bounded, factor, 1)
+    """Return the sandwich's standard error if the interval bears it out, and whether it does."""
+    direction, scale = solution.direction, solution.scale
     error = scale * root(inner(direction, dot(spread.whole, direction)))
-    interval = when(
-        ~spread.smooth,
-        lambda: _invert_slope_test(table, weights, solution, sides * slope_error),
-        xp.maximum(scale + sides * error, 0),
-    )
-    interval = where(bounded, interval, np.array([0, np.inf], z.dtype))
-    return where(spread.smooth & bounded, error, (interval[1] - interval[0]) / (2 * z)), interval
+    halves = abs(interval - scale) / (z * widening)
+    agrees = (halves.min() <= _AGREEMENT * error) & (error <= _AGREEMENT * halves.max())
+    trusted = spread.smooth & agrees
+    return where(trusted, error, (interval[1] - interval[0]) / (2 * z)), trusted
 
 
-def _covariance(spread: Spread, solution: Solution, scale_se: Array) -> Array:
-    """Return the covariance of v. Outside the smooth regime its two blocks are joined."""
+def _covariance(spread: Spread, solution: Solution, scale_se: Array, trusted: Array) -> Array:
+    """Return the covariance of v. Unless the sandwich is trusted, its two blocks are joined."""
     direction, scale = solution.direction, solution.scale
     along = namespace(direction).outer(direction, direction)
-    lengthwise = where(spread.smooth | (along == 0), 0, scale_se**2 * along)
-    rest = where(spread.smooth, spread.whole, spread.across) * scale * scale
+    lengthwise = where(trusted | (along == 0), 0, scale_se**2 * along)
+    rest = where(trusted, spread.whole, spread.across) * scale * scale
     return where(abs(lengthwise) == np.inf, lengthwise, rest + lengthwise)
 
 
@@ -88,30 +67,44 @@ def uncertainty(
     level: Array,
     known: Known,
     estimated_centre: bool,
+    sampled: bool = False,
 ) -> Inference:
-    """Infer in either runtime, for centred rows."""
+    """Infer in either runtime, for centred rows. The weights are counts, unless `sampled`."""
     xp, direction = namespace(solution.v), solution.direction
     weights, sign_eigenvalue = mean_one(raw_weights), known.sign_eigenvalue
-    count = xp.asarray(table.shape[0], table.dtype) if raw_weights is None else raw_weights.sum()
-    means = moments(table, weights, solution, known, estimated_centre and len(direction) > 1)
-    meat, sign_variance = (variance / count for variance in row_variances(means))
+    # A sum of n rows' terms has the variance mean(emphasis·term²)/count.
+    emphasis, count = weights, xp.asarray(table.shape[0], table.dtype)
+    rows = count
+    if weights is not None and sampled:
+        emphasis = weights**2
+        rows = count / emphasis.mean()  # Kish's effective sample size
+    elif weights is not None:
+        rows = count = as_counts(raw_weights).sum()
+    centred = estimated_centre and len(direction) > 1
+    means = moments(table, Weights(weights, emphasis), solution, known, centred)
+    variances = row_variances(means, is_nearly_a_line(sign_eigenvalue, rows))
+    meat, sign_variance = (variance / count for variance in variances)
     spread = sandwich(means, meat, solution, sign_eigenvalue)
-    z = normal_quantile((1 + level) / 2)
-    rows = count if raw_weights is None else as_counts(raw_weights).sum()
-    df = rows - 1 - int(estimated_centre)
+    z, df = normal_quantile((1 + level) / 2), rows - 1 - int(estimated_centre)
     factor = evidence.widening(z, rows, df)
 
     wander = where(spread.bounded, xp.minimum(spread.across.trace(), 1), 1)
     turning = means.turning / count
     p_value = evidence.p_value(sign_eigenvalue, sign_variance, turning, wander, df, len(direction))
 
-    slope_error = root(inner(direction, dot(meat, direction)) + means.share / count)
-    widening = where(rows <= _FEW_ROWS, factor, 1)
-    scale_se, interval = _scale_interval(table, weights, solution, slope_error, spread, z, widening)
+    bounded = xp.isfinite(factor)
+    widening = where((rows <= _FEW_ROWS) & bounded, factor, 1)
+    reach = z * widening * root(inner(direction, dot(meat, direction)) + means.share / rows)
+    interval = accepted_lengths(table, weights, solution, xp.stack([-reach, reach]))
+    scale_se, trusted = _scale_se(solution, spread, interval, z, widening)
+    # The slope at the origin is 1 − 2φ. The test of φ allows for the choice of the direction.
+    may_be_zero = p_value > (1 - level) / 2
+    interval = where(xp.stack([may_be_zero | ~bounded, ~bounded]), _ENDS.astype(z.dtype), interval)
+    scale_se = where(bounded, scale_se, np.inf)
     poison = _no_derivative(~spread.smooth, sign_eigenvalue)
 
     unbounded = xp.diag(xp.full_like(direction, np.inf))
-    covariance = _covariance(spread, solution, scale_se) + poison
+    covariance = _covariance(spread, solution, scale_se, trusted) + poison
     numbers = (
         where(spread.bounded | ~solution.identified, covariance, unbounded),
         scale_se + poison,
@@ -127,11 +120,16 @@ def uncertainty(
 
 
 def of_array(
-    x: Array, weights: Array | None, solution: Solution, level: Array, estimated_centre: bool
+    x: Array,
+    weights: Array | None,
+    solution: Solution,
+    level: Array,
+    estimated_centre: bool,
+    sampled: bool = False,
 ) -> Inference:
     """Infer for a centred array, of which nothing is known yet."""
     table, shares = Dense(x), mean_one(weights)
     signs = table.normalised()
     axis = eigh(weighted_gram(signs.x, shares))[1][:, -1]
     known = Known(weighted_mean(signs.times(axis) ** 2, shares), axis, table.lengths())
-    return uncertainty(table, weights, solution, level, known, estimated_centre)
+    return uncertainty(table, weights, solution, level, known, estimated_centre, sampled)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jspca._arrays.control import iterate
-from jspca._arrays.numerics import clip, epsilon, ratio, where
+from jspca._arrays.numerics import clip, epsilon, ratio, root, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._solver.eigenvector import exceeds_half
-from jspca._solver.polar import row_geometry
+from jspca._solver.polar import squared_distances
 from jspca._solver.rows import Rows
 
 
@@ -21,12 +21,19 @@ class _Search(NamedTuple):
     n_iter: Array
 
 
-def lengths_along(rows: Rows, direction: Array, slopes: Array) -> Array:
+def slope_terms(z: Array, cosines: Array, sines: Array) -> tuple[Array, Array]:
+    """Return each row's ∂f/∂‖v‖², and its derivative in log‖v‖. The notation is `polar`'s."""
+    z2, inverses = z * z, ratio(1, root(squared_distances(z, sines)))
+    slopes = (1 + z2 * (2 * sines - 1)) * inverses
+    return slopes, 8 * (z2 * inverses * cosines) ** 2 * sines * inverses
+
+
+def lengths_along(rows: Rows, direction: Array, slopes: Array, start: Array = 0) -> Array:
     """Return the lengths (k,), in the rows' unit, at which ∂f/∂‖v‖² reaches `slopes` (k,).
 
     The slope rises from 1 − 2d′Sd to 1, so bisection on a logarithmic scale finds a crossing to
     the last bit, kink or not. Newton steps take over while they shrink fast. A slope of zero
-    gives the best point on the ray.
+    gives the best point on the ray. The search begins at `start`, unless that is zero.
     """
     xp, eps, info = namespace(direction), epsilon(direction), np.finfo(direction.dtype)
     cosines = rows.cosines(direction)
@@ -34,10 +41,9 @@ def lengths_along(rows: Rows, direction: Array, slopes: Array) -> Array:
     crosses = exceeds_half(rows.mean(cosines * cosines) + slopes / 2)
 
     def step(search: _Search) -> _Search:
-        z2, distances = row_geometry(rows, search.length[:, None], sines)
-        inverses = ratio(1, distances)
-        excess = rows.mean((1 + z2 * (2 * sines - 1)) * inverses) - slopes
-        curvature = 8 * rows.mean((z2 * inverses * cosines) ** 2 * sines * inverses)
+        z = xp.minimum(rows.lengths * (1 / search.length[:, None]), 1 / eps)
+        slope, curvature = map(rows.mean, slope_terms(z, cosines, sines))
+        excess = slope - slopes
         low = where(excess < 0, search.length, search.low)
         high = where(excess < 0, search.high, search.length)
         change = clip(-ratio(excess, curvature), -2, 2)
@@ -57,6 +63,7 @@ def lengths_along(rows: Rows, direction: Array, slopes: Array) -> Array:
     zero = 0 * slopes
     low, high = zero + 16 * float(info.tiny), zero + 64 * rows.lengths.max()
     needed = crosses & (slopes < 1) & rows.finite
-    first = _Search(zero + rows.typical_length(), low, high, zero + 4, ~needed, xp.int32(0))
+    length = where(zero + start > 0, zero + start, rows.typical_length())
+    first = _Search(length, low, high, zero + 4, ~needed, xp.int32(0))
     found = iterate(running, step, first)[0].length
     return where(slopes < 1, where(crosses, found, 0), np.inf)

@@ -130,6 +130,7 @@ def interpret(
         raise ValueError(f"{show(words.notna())}, not a finite number. {advice}")
     mark = options.decimal or numbers.decimal_mark(figures, usual_mark, show) or "."
     values.ravel()[figures.index] = numbers.parse(figures, mark, show)
+    values.ravel()[words.index] = np.inf  # unlike a gap, a word costs its row
 
     columns, aside = [positions.pop(name) for name in chosen], np.array([*positions.values()], int)
     held, texts = values[:, aside], sheet.texts[np.isin(sheet.texts.index % width, aside)]

@@ -70,7 +70,7 @@ def _transposed(draft: Draft, options: ReadOptions, notes: Notes) -> tuple[Draft
 def _complete(
     draft: Draft, place: Place, codes: np.ndarray, options: ReadOptions, notes: Notes
 ) -> np.ndarray:
-    """Refuse infinite values, and refuse or report missing ones. Mark the samples with none."""
+    """Refuse infinite values, and refuse or report missing ones. Mark the samples to keep."""
     (n, p), unit = draft.values.shape, "sample" if options.transpose else "row"
     first_gap = np.full(n, -1)
 
@@ -81,6 +81,8 @@ def _complete(
         for i, j in np.argwhere(np.isinf(block))[: 0 if options.drop_unreadable else 1]:
             raise ValueError(f"{place(rows.start + i, j)} is infinite")
         gaps = ~np.isfinite(block) | np.isin(block, codes)
+        if options.fill_missing:  # then only an empty or an unreadable row is lost
+            gaps = gaps.all(axis=1, keepdims=True) | np.isinf(block)
         first_gap[rows] = np.where(gaps.any(axis=1), gaps.argmax(axis=1), -1)
         return gaps.sum(axis=0)
 
@@ -90,19 +92,29 @@ def _complete(
     worst = [f"{quoted(draft.names[j])} ({gaps[j]})" for j in np.argsort(-gaps)[:5] if gaps[j]]
     costly = f". Most gaps are in {listing(worst)}; see --exclude" * (2 * len(lost) >= n)
     where, share = place(lost[0], first_gap[lost[0]]), f"{len(lost)} of {n}"
+    fill = "; --fill-missing fills the gaps" * (options.fill_missing is False)
     if len(lost) == n:
-        raise ValueError(f"every {unit} has a missing value, starting with {where}{costly}")
-    if not (options.drop_incomplete or options.drop_unreadable):
-        advice = f"--drop-incomplete leaves out such {unit}s ({share})"
+        raise ValueError(f"every {unit} has a missing value, starting with {where}{fill}{costly}")
+    if not (options.drop_incomplete or options.drop_unreadable or options.fill_missing):
+        advice = f"--drop-incomplete leaves out such {unit}s ({share}){fill}"
         raise ValueError(f"{where} has a missing value; {advice}{costly}")
     dropped = draft.rows[lost].tolist()
     notes.skip([] if options.transpose else dropped, "incomplete")
-    notes.append(f"dropped {share} {unit}s as incomplete: {unit}s {listing(dropped)}{costly}")
+    reason = "empty" + " or unreadable" * options.drop_unreadable
+    reason = reason if options.fill_missing else "incomplete"
+    notes.append(f"dropped {share} {unit}s as {reason}: {unit}s {listing(dropped)}{costly}")
     return first_gap < 0
 
 
+def _without_codes(values: Selection, codes: np.ndarray, options: ReadOptions) -> Selection:
+    """Put NaN in place of the numbers that mark a gap, in a copy."""
+    options.require(17 * np.prod(values.shape, dtype=float))
+    x = values.read()
+    return Selection(np.where(np.isin(x, codes), np.nan, x), dtypes=values.stored_types)
+
+
 def finish(draft: Draft, options: ReadOptions, notes: Notes) -> Table:
-    """Return the complete samples, with warnings of what looks wrong in them."""
+    """Return the samples to fit, with warnings of what looks wrong in them."""
     if not len(draft.rows):
         raise ValueError("the table has no rows")
     as_it_is = draft, lambda i, j: at(draft.rows[i], draft.names[j])
@@ -112,4 +124,6 @@ def finish(draft: Draft, options: ReadOptions, notes: Notes) -> Table:
     notes += suspects.warnings_for(draft, codes, options)
     kept = np.flatnonzero(_complete(draft, place, codes, options, notes))
     values = draft.values.take(kept) if len(kept) < len(draft.rows) else draft.values
+    if options.fill_missing and len(codes):
+        values = _without_codes(values, codes, options)
     return Table(values, draft.names, draft.labels, notes, kept + 1)

@@ -30,6 +30,7 @@ class ReadOptions:
     missing: Sequence[str] = ()
     transpose: bool = False
     drop_unreadable: bool = False
+    fill_missing: bool | None = False  # None if the command has no such flag
 
     def keeps(self, rows: np.ndarray) -> np.ndarray:
         """Mark the file rows that are not to be skipped."""

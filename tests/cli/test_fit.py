@@ -210,3 +210,53 @@ def test_plots_draw_the_fit_on_the_given_axes():
     assert jspca.plots.convergence(path, axes[4]) is axes[4]
     np.testing.assert_allclose(axes[4].lines[0].get_ydata(), path.residual, atol=1e-15)
     plt.close(figure)
+
+
+@pytest.fixture
+def gapped(tmp_path):
+    x = spiked(n=60, sd=(6, 1, 1, 1)) @ np.triu(np.ones((4, 4)))
+    x[np.arange(60), np.arange(60) % 4], x[9] = np.nan, np.nan
+    x[20, 2] += 30
+    frame = pd.DataFrame(x, columns=["a", "b", "row", "é"])
+    frame.fillna({"a": -99}).assign(id="s").to_csv(tmp_path / "gaps.csv", index=False)
+    return tmp_path / "gaps.csv", frame.drop(9)
+
+
+def test_gaps_are_filled_and_both_tables_are_written(gapped, tmp_path, capsys):
+    (path, frame), flags = gapped, ["--fill-missing", "--reweight-cells", "--refine"]
+    files = {name: tmp_path / f"{name}.csv" for name in ("imputed", "cell-residuals", "scores")}
+    flags += [part for name, file in files.items() for part in (f"--{name}", file)]
+    result = _json(
+        capsys, path, *flags, "--missing", -99, "--outlier-level", 0.99, "--bootstrap", 2
+    )
+    model = jspca.SpatialPCA(missing="fill", reweight="cells", refine=True, outlier_level=0.99)
+    np.testing.assert_allclose(result["components"], model.fit(frame).components_)
+    assert result["score_cutoff"] == model.score_cutoff_ and "59 missing" in result["notes"][0]
+    assert [span["first"] for span in result["skipped"]] == [11]
+    methods = model.impute, model.cell_residuals, model.transform
+    for file, method in zip(files.values(), methods, strict=True):
+        written, expected = pd.read_csv(file, index_col="row").drop(columns="id"), method(frame)
+        assert written.index.tolist() == (frame.index + 1).tolist()
+        np.testing.assert_allclose(written.iloc[:, : expected.shape[1]], expected, atol=1e-9)
+
+
+def test_gaps_need_a_flag_and_a_word_is_no_gap(gapped, capsys):
+    path = str(gapped[0])
+    for flags, words in [
+        ([], "--fill-missing"),
+        (["--fill-missing", "--drop-incomplete"], "either"),
+    ]:
+        assert main(["fit", path, *flags]) == 2 and words in capsys.readouterr().err
+    with open(path, "a") as file:
+        file.write("1,oops,2,3,s\n1,2,3,4,s\n")
+    assert main(["fit", path, "--fill-missing"]) == 2 and "oops" in capsys.readouterr().err
+    assert _json(capsys, path, "--fill-missing", "--drop-unreadable")["n_samples"] == 61
+
+
+def test_the_cell_map_shows_the_worst_rows(gapped):
+    frame = gapped[1]
+    ax = jspca.plots.cell_map(jspca.SpatialPCA(missing="fill").fit(frame), frame, max_rows=5)
+    shown, rows = ax.images[0].get_array(), [label.get_text() for label in ax.get_yticklabels()]
+    assert shown.shape == (5, 4) and shown.mask.sum() == 5 and shown[rows.index("20"), 2] == 7
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(frame)
+    plt.close("all")

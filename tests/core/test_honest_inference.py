@@ -76,3 +76,20 @@ def test_little_evidence_gives_a_wide_answer(n, sd):
     fits = [_centred_inference(spiked(seed, n, sd)) for seed in range(100)]
     assert np.mean([r.p_value < 0.05 for _, r in fits]) <= 0.1
     assert np.mean([np.arccos(abs(f.direction[0])) <= r.cone_angle for f, r in fits]) >= 0.9
+
+
+@pytest.mark.parametrize("ratio", [1e3, 1e4, 1e8])
+def test_rows_near_a_line_get_the_error_of_a_median(ratio):
+    draws = np.random.default_rng(0).normal(size=(30, 400, 3)) * [ratio, 1, 1]
+    found = [jspca.SpatialPCA().fit(x).inference_ for x in draws]
+    errors = np.array([[own.scale_se, own.covariance[0, 0] ** 0.5] for own in found]) / ratio
+    # The median of |Z| has the standard error 1/(4φ(0.6745)√n), which is 0.039 here.
+    assert np.median(errors) == pytest.approx(0.039, rel=0.15) and errors.max() < 0.08
+
+
+@pytest.mark.parametrize(("n", "sd"), [(50, [1, 1]), (50, [1.815, 1, 1]), (400, [1.815, 1, 1])])
+def test_at_the_threshold_the_interval_holds_zero(n, sd):
+    draws = np.random.default_rng(0).normal(size=(120, n, len(sd))) * sd
+    assert (
+        np.mean([jspca.SpatialPCA().fit(x).inference_.scale_interval[0] == 0 for x in draws]) > 0.92
+    )

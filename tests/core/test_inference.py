@@ -56,10 +56,7 @@ def test_sandwich_and_its_split():
     np.testing.assert_allclose(
         result.direction_covariance, across @ covariance @ across / (v @ v), atol=1e-10
     )
-    error = np.sqrt(v @ covariance @ v / (v @ v))
-    np.testing.assert_allclose(
-        result.scale_interval, stats.norm.interval(0.9, np.linalg.norm(v), error)
-    )
+    assert result.scale_se == pytest.approx(np.sqrt(v @ covariance @ v / (v @ v)))
 
 
 @pytest.mark.parametrize("lam", [1.2, 1.9, 4])
@@ -102,9 +99,8 @@ def _on_a_row():
 @pytest.mark.parametrize(
     "x", [_on_a_row(), *(spiked(seed, 60, (1.4, 1, 1)) for seed in range(1, 9))]
 )
-def test_outside_the_smooth_regime_the_interval_inverts_the_slope_test(x):
+def test_the_interval_inverts_the_slope_test(x):
     fit, result = on_numpy.solve(x), _infer(x)
-    assert result.regime != Regime.SMOOTH
 
     def slopes(length, rows=x):
         return plain_scores(length * fit.direction, rows) @ fit.direction / (2 * length)

@@ -7,7 +7,7 @@ from support import DATA, assert_same_fit, distance, spiked
 
 import jspca
 
-ROBPCA = pd.read_csv(DATA / "robustness.csv", index_col=[0, 1]).min(axis=1)
+ROBPCA = pd.read_csv(DATA / "robustness.csv", index_col=[0, 1])["robpca_best"]
 
 
 @pytest.mark.parametrize("kind", ["t-1", "far-30", "near-20", "tight-20", "far-40", "tight-40"])
@@ -60,16 +60,17 @@ def test_the_cut_offs_come_from_every_row():
     fits = [jspca.fit(rows, reweight=True) for rows in (x, x[20:])]
     past = [(fit.orthogonal_distance > fit.orthogonal_cutoff).sum() for fit in fits]
     assert past == pytest.approx([2500, 2500], rel=0.1) and abs(past[0] - past[1]) < 50
-    assert [(~fit.support).sum() for fit in fits] == pytest.approx([500, 500], rel=0.3)
+    assert [(~fit.support).sum() for fit in fits] == pytest.approx([100, 100], rel=0.3)
 
 
-@pytest.mark.parametrize("equal", [90, 100, 120, 190])
-def test_mostly_equal_rows_keep_a_real_direction(equal):
+@pytest.mark.parametrize("along", [0, 6])
+@pytest.mark.parametrize("equal", [50, 90, 98, 100, 120, 190])
+def test_mostly_equal_rows_keep_a_real_direction(equal, along):
     axis = np.array([1, 2, 2]) / 3
     x = spiked(n=200, sd=[8]) * axis + spiked(1, n=200, sd=[0.3] * 3) + 5
-    x[:equal] = 5
+    x[:equal] = 5 + along * axis
     fit = jspca.fit(x, reweight=True)
-    assert distance(fit.components[0], axis) < 0.1 and fit.support[equal:].mean() > 0.5
+    assert distance(fit.components[0], axis) < 0.1 and fit.support[equal:].mean() > 0.8
 
 
 def test_a_cluster_of_equal_outliers_is_dropped():

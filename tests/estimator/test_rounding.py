@@ -13,6 +13,7 @@ import jspca
 from jspca import SpatialPCA
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.runtime import quietly
+from jspca._estimator.missing import take_stock
 from jspca._estimator.procedure import run
 from jspca._estimator.subspace import Given, Plan
 from jspca._solver.stopping import stopping_rule
@@ -139,7 +140,9 @@ def test_float32_arithmetic_keeps_small_columns_beside_a_large_one(ratio):
     stopping = stopping_rule("accelerated", x.dtype, None, None)
     given = Given(Dense(x), np.full(4, np.finfo("f4").eps), None, None, stopping, None)
     with quietly():  # as JAX runs it, with no float64
-        fit = run(Plan(2, "median", False, False, "accelerated"), given).fit
+        fit = run(
+            plan := Plan(2, "median", False, False, "accelerated"), take_stock(plan, given)
+        ).fit
     rest = (x - fit.center).astype(float) @ null_space(fit.components.astype(float))
     np.testing.assert_allclose(fit.orthogonal_distance, np.linalg.norm(rest, axis=1), atol=0.1)
     assert (fit.orthogonal_distance > 0).mean() > 0.99 and fit.explained_variance[1] > 3

@@ -20,8 +20,17 @@ X = spiked(n=100, sd=(9, 3, 1)) + np.array([5, -2, 0])
 
 # The array API check skips itself unless SciPy was started in that mode.
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_check_estimator():
-    results = check_estimator(SpatialPCA())
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"missing": "fill", "refine": True},
+        {"reweight": "cells", "outlier_level": 0.99},
+        {"missing": "fill", "reweight": True, "refine": True},
+    ],
+)
+def test_check_estimator(options):
+    results = check_estimator(SpatialPCA(**options))
     assert {r["check_name"] for r in results if r["status"] != "passed"} <= {
         "check_array_api_input"
     }

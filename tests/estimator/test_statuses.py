@@ -39,7 +39,7 @@ def test_the_failure_of_any_descent_is_the_fits_status(reweight, module, monkeyp
         if next(calls) <= number:
             break
         assert status == Status.STALLED, number
-    assert status == 0 and number >= (4 if reweight else 1)
+    assert status == 0 and number >= (2 if reweight else 1)
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,12 @@ from jspca._arrays import machine
 from jspca._arrays.conversion import Input, as_host, require_axes, require_real
 from jspca._arrays.frames import column_types
 from jspca._arrays.matrices.blocked import Blocked, Prepared, held
+from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import Operator, Table
 from jspca._arrays.matrices.selection import Selection
+from jspca._arrays.numerics import where
 from jspca._arrays.rounding import stored_epsilon, tolerable_loss
-from jspca._arrays.runtime import is_jax
+from jspca._arrays.runtime import Array, is_jax
 
 _SURELY_FITS = 2**26  # bytes; a copy of this size needs no look at the machine
 
@@ -49,6 +51,20 @@ def host_table(x: Input, tol: float = 1e-10, room: float = np.inf) -> Table:
         require_axes(x.shape, "x")
         x = Selection(x)
     return held(Blocked(x, max(min(room, _room(x)), 0)))
+
+
+def like(table: Any, x: Array) -> Table:
+    """Hold a changed copy of a dense table as that is held. It takes up some of its room."""
+    if isinstance(table, Dense):
+        return Dense(x)
+    return Blocked(Selection(x), max(2 * table.room - x.nbytes, 0))
+
+
+def blanked(table: Table, rows: Array) -> Table:
+    """Put something finite in place of the marked rows, without copying a large table."""
+    if isinstance(table, Dense):
+        return Dense(where(rows[:, None], 0, table.x))
+    return table.take(np.where(rows, rows.argmin(), np.arange(len(rows))))
 
 
 def for_passes(table: Any) -> Operator:

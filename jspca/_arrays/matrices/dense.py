@@ -53,6 +53,9 @@ class Dense(NamedTuple):
     def lengths(self) -> Array:
         return norm(self.x) if self.measured is None else self.measured
 
+    def missing(self) -> Array:
+        return (self.x != self.x).sum(axis=1, dtype=np.int32)
+
     def squared_sines(self, shrink: Array, inverses: Array, axis: Array, cosines: Array) -> Array:
         across = self.x * shrink * inverses[:, None] - cosines[:, None] * axis
         return inner(across, across)

@@ -44,6 +44,9 @@ class Block(Operator, Protocol):
     def lengths(self) -> Array:
         """Return the rows' lengths."""
 
+    def missing(self) -> Array:
+        """Count each row's NaN, in a table as it was given."""
+
     def normalised(self) -> Self:
         """Scale the rows to unit length. Zero rows stay zero."""
 

@@ -127,6 +127,9 @@ class Sparse:
 
     quick_lengths = lengths
 
+    def missing(self) -> np.ndarray:
+        return np.diff(np.r_[0, np.isnan(self.x.data).cumsum()][self.x.indptr])
+
     def split_lengths(self) -> tuple[np.ndarray, float]:
         return self.sizes, 1
 

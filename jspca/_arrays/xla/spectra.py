@@ -1,9 +1,11 @@
-"""Symmetric eigendecompositions that cannot deadlock.
+"""Decompositions that cannot deadlock.
 
 On a CPU, jaxlib's *batched* LAPACK calls wait for the thread pool that they run on. As many
 of them at once as there are cores hang for good, so batches here go one matrix at a time.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,19 +13,35 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from jspca._arrays.numerics import where
+
+Pair = tuple[Array, Array]
+
 
 def _plain(matrix: Array) -> tuple[Array, Array]:
     values, vectors = jnp.linalg.eigh(matrix)
     return values, vectors
 
 
-_unbatched = custom_vmap(_plain)
+def _in_turn(decompose: Callable[[Array], Pair]) -> Callable[[Array], Pair]:
+    unbatched = custom_vmap(decompose)
+
+    @unbatched.def_vmap
+    def rule(size: int, batched: Any, matrices: Array) -> tuple[Pair, tuple[bool, bool]]:
+        one_at_a_time = functools.partial(lax.map, unbatched)
+        return lax.platform_dependent(matrices, cpu=one_at_a_time, default=decompose), (True, True)
+
+    return unbatched
 
 
-@_unbatched.def_vmap
-def _one_at_a_time(size: int, batched: Any, matrices: Array) -> tuple[Any, tuple[bool, bool]]:
-    result = lax.platform_dependent(matrices, cpu=lambda m: lax.map(_unbatched, m), default=_plain)
-    return result, (True, True)
+def _values_and_rows(matrix: Array) -> Pair:
+    # LAPACK's SVD need not end on NaN or infinity.
+    finite = jnp.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+    _, values, rows = jnp.linalg.svd(where(finite, matrix, 0), full_matrices=False)
+    return where(finite[..., 0], values, jnp.nan), where(finite, rows, jnp.nan)
+
+
+_unbatched, singular = _in_turn(_plain), _in_turn(_values_and_rows)
 
 
 @jax.custom_jvp

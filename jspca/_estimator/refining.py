@@ -1,0 +1,48 @@
+"""The last step: from the paper's fit to the working model's."""
+
+from jspca._arrays import progress
+from jspca._arrays.control import repeat
+from jspca._arrays.inputs import mean_one
+from jspca._arrays.numerics import orientation, where
+from jspca._arrays.quantiles import median
+from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.sums import weighted_mean
+from jspca._estimator.standardise import MAD_TO_SD
+from jspca._estimator.subspace import Fitted, Given, Plan, Position, Subspace
+from jspca._estimator.working.model import Model
+from jspca._estimator.working.settling import Task, model_rank, settle
+
+
+def model_of(subspace: Subspace, position: Position, weights: Array | None) -> Model:
+    """Give a fitted subspace the spreads of its rows. If most are tied, their means are used."""
+    sizes = namespace(position.scores).concatenate([abs(position.scores), position.distances[None]])
+    typical = median(sizes, weights)
+    typical = where(typical > 0, typical, weighted_mean(sizes.T, mean_one(weights)))
+    (centre, scales, _), axes = subspace.standard, subspace.components
+    return Model.of(centre, scales, axes, MAD_TO_SD * typical[:-1], typical[-1])
+
+
+def refine(
+    plan: Plan, papers: Fitted, given: Given, lost: Array, wanted: Array
+) -> tuple[Model, Array]:
+    """Return the model of the kept rows, with its largest loadings positive, and a status.
+
+    `lost` are the deviations that filling took from the columns.
+    """
+    progress.begin("refining")
+    start = model_of(papers.subspace, papers.position, given.weights)
+    # Many rows on the centre would hold it there, and shrink the scatter for ever.
+    apart = (papers.position.lengths > 0).astype(start.scales.dtype)
+    share = weighted_mean(apart, mean_one(given.weights))
+    is_held = (share > 0) & (share < 0.9)
+    weights = where(is_held, apart, 1) * (1 if given.weights is None else given.weights)
+    moves = ~is_held & plan.estimates_centre
+    task = Task(False, moves, plan.n_components, (lost / start.scales) ** 2)
+    xp, (k, p) = namespace(start.scales), start.components.shape
+    blank = xp.zeros((model_rank(k, p) - k, p), start.scales.dtype)
+    start = start._replace(components=xp.concatenate([start.components, blank]))
+    start = start.with_scatter(xp.concatenate([start.variances, blank[:, 0]]), start.remainder)
+    model, status = settle(start, given.table, weights, task, wanted)
+    axes = model.components
+    signs = repeat(len(axes), lambda k, axes: (axes, orientation(axes[k])), axes)[1]
+    return model._replace(components=axes * signs[:, None]), status

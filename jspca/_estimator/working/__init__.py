@@ -1,0 +1,1 @@
+"""The working model behind missing cells, wrong cells and the refining step."""

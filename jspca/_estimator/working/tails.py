@@ -1,0 +1,30 @@
+"""The degrees of freedom ν of the working model, chosen by likelihood on a grid."""
+
+import functools
+
+import numpy as np
+
+from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.sums import total
+
+GRID = np.array([0.5, 1, 2, 3, 5, 8, 15, 40, 200])
+
+
+@functools.lru_cache(8)
+def _constants(least: int, most: int) -> np.ndarray:
+    """Return the log density's constant for each ν, and each of these counts of cells."""
+    from scipy.special import gammaln  # deferred, since SciPy is slow to load
+
+    half, cells = GRID[:, None] / 2, np.arange(least, most + 1) / 2
+    return gammaln(half + cells) - gammaln(half) - cells * np.log(half)
+
+
+def likelihoods(squares: Array, cells: Array, p: int, weights: Array) -> Array:
+    """Sum the log densities under each ν, but for the scatter's determinant.
+
+    `squares` are Mahalanobis distances over so many `cells` of p, or over p if there is one count.
+    """
+    xp, least = namespace(squares), p if len(cells) < len(squares) else 0
+    constants = xp.asarray(_constants(least, p), squares.dtype)[:, cells.astype(np.int32) - least]
+    nu = xp.asarray(GRID, squares.dtype)[:, None]
+    return total(constants - (nu + cells) / 2 * xp.log1p(squares * (1 / nu)), weights)

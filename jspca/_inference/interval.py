@@ -1,0 +1,51 @@
+"""The scale's interval: the lengths along the fit's ray at which a test accepts f's slope.
+
+Unlike the sandwich, this needs no curvature. So it holds on a data point, at the threshold, and
+where the rows lie so near a line that f is almost a chain of kinks.
+"""
+
+import numpy as np
+
+from jspca._arrays.matrices.choose import for_passes
+from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.matrices.interfaces import Block, Table
+from jspca._arrays.numerics import epsilon, norm, ratio, where
+from jspca._arrays.runtime import Array, frozen, is_jax, namespace
+from jspca._arrays.sums import total
+from jspca._core.solution import Solution
+from jspca._solver.ray import lengths_along, slope_terms
+from jspca._solver.rows import prepare
+
+
+def _in_plane(table: Table, direction: Array) -> Array:
+    """Return each row's parts (n, 2) along and across a direction. The ray sees nothing else."""
+
+    def parts(block: Block) -> tuple[Array]:
+        pair = block.times(direction), block.without(direction[None]).lengths()
+        return (namespace(direction).stack(pair, axis=1),)
+
+    return table.per_row(parts)[0]
+
+
+def _with_derivatives(ends: Array, plane: Array, weights: Array | None, slopes: Array) -> Array:
+    """Add zero, in the form of a Newton step on the equation that the ends solve."""
+    xp, lengths = namespace(ends), norm(plane)
+    inside = (ends > 0) & (ends < np.inf)
+    z = xp.minimum(lengths / where(inside, ends, 1)[:, None], 1 / epsilon(ends))
+    cosines, sines = ratio(plane.T, lengths)
+    terms = slope_terms(z, cosines, where(lengths > 0, sines**2, 1))
+    slope, curvature = (total(term, weights) / len(lengths) for term in terms)
+    step = ratio(slopes - slope, frozen(curvature))
+    return ends + where(inside, ends, 0) * (step - frozen(step))
+
+
+def accepted_lengths(
+    table: Table, weights: Array | None, solution: Solution, slopes: Array
+) -> Array:
+    """Return the two lengths at which the slope reaches `slopes`. The weights have mean one."""
+    xp, plane = namespace(slopes), _in_plane(table, solution.direction)
+    rows = prepare(for_passes(Dense(frozen(plane))), frozen(weights))
+    axis, start = xp.asarray([1, 0], slopes.dtype), frozen(solution.scale) / rows.unit
+    ends = lengths_along(rows, axis, frozen(slopes), start) * rows.unit
+    low, high = _with_derivatives(ends, plane, weights, slopes) if is_jax(ends) else ends
+    return xp.stack([xp.minimum(low, solution.scale), xp.maximum(high, solution.scale)])

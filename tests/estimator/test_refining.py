@@ -1,0 +1,76 @@
+"""The last step, and clusters that hide behind graded variances."""
+
+import designs
+import graded
+import numpy as np
+import pytest
+from scipy import sparse
+from support import as_if_large, assert_same_fit, distance, spiked
+
+import jspca
+
+
+def test_normal_rows_get_plain_pca():
+    x = spiked(n=2000, sd=(6, 3, 1, 1)) + 100
+    fit, plain = jspca.fit(x, 2, refine=True), jspca.fit(x, 2)
+    for ours, papers, axis in zip(
+        fit.components, plain.components, np.linalg.svd(x - x.mean(axis=0), False)[2], strict=False
+    ):
+        assert distance(ours, axis) < distance(papers, axis) / 10 and ours.max() > 0.9
+    np.testing.assert_allclose(fit.center, x.mean(axis=0), atol=0.005)
+    assert np.array_equal(fit.scales, plain.scales)
+
+
+def test_cauchy_rows_get_their_maximum_likelihood_fit():
+    x = spiked(n=2000, sd=(6, 1, 1, 1)) / abs(spiked(1, 2000, [1]))
+    centre, scatter = np.zeros(4), np.eye(4)
+    for _ in range(300):
+        rows = x - centre
+        weights = 5 / (1 + (rows @ np.linalg.inv(scatter) * rows).sum(axis=1))
+        values, vectors = np.linalg.eigh((rows.T * weights) @ rows / len(x))
+        values[:3], centre = values[:3].mean(), weights @ x / weights.sum()
+        scatter = vectors * values @ vectors.T
+    fit = jspca.fit(x, refine=True)
+    assert distance(fit.components[0], vectors[:, -1]) < 3e-4  # its standard error is 0.007
+    np.testing.assert_allclose(fit.center, centre, atol=0.01)
+
+
+def test_a_given_centre_stays_and_the_summary_says_what_is_what():
+    model = jspca.SpatialPCA(center=[1, 2, 3], refine=True).fit(spiked())
+    assert model.center_.tolist() == [1, 2, 3] and "refining step" in model.summary().notes[0]
+
+
+def test_storage_and_copies_do_not_matter():
+    rng = np.random.default_rng(0)
+    x, counts = rng.standard_t(3, (90, 12)) * np.r_[9, 4, np.ones(10)], rng.integers(0, 4, 90)
+    expected = jspca.fit(x, 2, weights=counts, refine=True)
+    with as_if_large():
+        for table in (x, sparse.csr_array(x)):
+            assert_same_fit(jspca.fit(table, 2, weights=counts, refine=True), expected)
+    copies = jspca.fit(np.repeat(x, counts, axis=0), 2, refine=True)
+    np.testing.assert_allclose(copies.components, expected.components, atol=1e-8)
+
+
+@pytest.mark.parametrize("shape", [(200, 4), (60, 300)])
+def test_ties_and_a_gross_row_do_not_take_it_over(shape):
+    x = spiked(n=shape[0], sd=np.r_[40, 20, np.ones(shape[1] - 2)])
+    tied, gross = x.copy(), x.copy()
+    tied[::2], gross[0, 3] = 0, 1e8
+    for table in (tied, gross):
+        fit = jspca.fit(table, 3, refine=True)
+        assert fit.status == 0 and designs.angle(fit.components[:2]) < 15
+
+
+@pytest.mark.parametrize("kind", graded.KINDS)
+@pytest.mark.parametrize("design", graded.DESIGNS)
+def test_a_cluster_does_not_hide_behind_later_components(design, kind):
+    # `benchmarks/robustness.py` compares with ROBPCA. Here PCA is told which rows are clean.
+    rng, angles = np.random.default_rng(0), []
+    for _ in range(7):
+        x, k = graded.draw(design, kind, rng)
+        clean = x[round(len(x) * graded.DESIGNS[design][4]) * (kind != "clean") :]
+        ours = jspca.fit(x + 100, k, reweight=True, refine=True).components
+        best = np.linalg.svd(clean - clean.mean(axis=0), False)[2][:k]
+        angles.append([designs.angle(ours), designs.angle(best)])
+    ours, best = np.median(angles, axis=0)
+    assert ours < 1.3 * best + 0.5
