@@ -13,7 +13,7 @@ import numpy as np
 from jspca._arrays import progress
 from jspca._arrays.control import repeat, when
 from jspca._arrays.inputs import as_counts
-from jspca._arrays.matrices.interfaces import Block, Table, combinations, products
+from jspca._arrays.matrices.interfaces import Table, combinations
 from jspca._arrays.numerics import (
     dot,
     epsilon,
@@ -28,11 +28,10 @@ from jspca._arrays.numerics import (
 from jspca._arrays.quantiles import rows_at_levels
 from jspca._arrays.rounding import wide_radius
 from jspca._arrays.runtime import Array, frozen, namespace
-from jspca._arrays.spectra import leading_axes
 from jspca._arrays.sums import total
+from jspca._estimator.bulk import Bulk, Places, as_if_held_out, fit_bulk, places_of
 from jspca._estimator.outliers import LEVELS, concentrated_law
 from jspca._estimator.outlyingness import outlyingness
-from jspca._estimator.standardise import Standard
 from jspca._estimator.subspace import Given, Plan
 
 KEPT = 3.09  # the normal 99.9% point; trimming more would lock in the start's error
@@ -53,87 +52,18 @@ class Choice(NamedTuple):
     status: Array
 
 
-class _Bulk(NamedTuple):
-    """The PCA of some of the sample. What is too small to measure has the precision zero."""
-
-    standard: Standard
-    axes: Array
-    precisions: Array  # one over the axes' deviations
-    rest: Array  # the same, for one of the other dimensions
-    used: Array  # which axes there are enough rows for
+def _side_of(places: Places, is_far: Array) -> Array:
+    """Return the whitened direction in which the far rows lie on average."""
+    units = ratio(places.whitened, places.off(0)[:, None])
+    return normalise(dot(is_far.astype(units.dtype), units))
 
 
-class _Places(NamedTuple):
-    """Where rows lie, as seen from a bulk."""
-
-    distances: Array  # from the first k axes
-    whitened: Array  # (n, axes)
-    rest: Array  # the whitened length beyond those
-
-    def off(self, k: int) -> Array:
-        """Return the whitened distance from the first k axes."""
-        squares = (self.whitened[:, k:] ** 2).sum(axis=1) + self.rest**2
-        return where(self.distances > 0, squares**0.5, 0) if k else squares**0.5
-
-
-def _bulk(sample: Table, weights: Array, last: _Bulk, k: int) -> _Bulk:
-    xp, shares, p = namespace(weights), weights / weights.sum(), sample.shape[1]
-    offset = combinations(last.standard.rows(sample), shares)
-    standard = last.standard._replace(centre=last.standard.centre + offset * last.standard.scales)
-    rows = standard.rows(sample)
-
-    def improve(_: Array, axes: Array) -> tuple[Array, None]:
-        scores = products(rows, axes.T)
-        pulls = scores.T * shares
-        return leading_axes(dot(pulls, scores), combinations(rows, pulls))[1], None
-
-    axes = repeat(2, improve, last.axes)[0]
-    basis, roots = where(last.used[:, None], axes, 0), xp.sqrt(shares)
-    scores, rest = rows.per_row(lambda b: (b.times(basis.T), b.without(basis).lengths()))
-    others = xp.maximum(p - last.used.sum(dtype=np.int32), 1).astype(rest.dtype)
-    spreads = xp.concatenate([norm(scores.T * roots), norm(rest * roots)[None] / others**0.5])
-    # A column that is constant in half of the rows must not make outliers of all the others.
-    least = xp.maximum(1e-4 * spreads[k:].max(), 64 * epsilon(rest) * spreads.max())
-    precisions = ratio(1, where(spreads > xp.maximum(least, norm(standard.noise.row)), spreads, 0))
-    return _Bulk(standard, axes, precisions[:-1], precisions[-1], last.used)
-
-
-def _places(bulk: _Bulk, table: Table, k: int, stretch: Array | None) -> _Places:
-    xp, basis = namespace(bulk.axes), where(bulk.used[:, None], bulk.axes, 0)
-    noise, far = bulk.standard.noise.outside(basis[:k], 0 * basis[:k, 0]), 1 / epsilon(basis)
-
-    def in_block(block: Block) -> tuple[Array, ...]:
-        left = block.without(basis[:k], noise)
-        return left.lengths(), block.times(basis.T), left.without(basis[k:]).lengths()
-
-    distances, scores, rest = bulk.standard.rows(table).per_row(in_block)
-    if stretch is not None:
-        factors = where(np.arange(len(basis)) < k, 1, stretch[:, None])
-        distances, scores, rest = distances * stretch, scores * factors, rest * stretch
-    whitened = xp.sign(scores) * xp.minimum(abs(scores) * bulk.precisions, far)
-    return _Places(distances, whitened, xp.minimum(rest * bulk.rest, far))
-
-
-def _held_out(places: _Places, kept: Array, count: Array, k: int) -> _Places:
-    """Move the kept rows to where they would lie had the bulk been fitted without them."""
-    xp, squares = namespace(kept), places.whitened**2
-    share = kept * (_SAMPLE / count) / kept.sum()  # a row that is drawn several times goes as one
-    first, every = (
-        1 / (1 - xp.minimum(share * (1 + part.sum(axis=1)), 0.5))
-        for part in (squares[:, :k], squares)
-    )
-    whitened = places.whitened * xp.sqrt(every)[:, None]
-    return _Places(places.distances * first, whitened, places.rest * every)
-
-
-def _crowded_side(places: _Places, is_far: Array, count: Array, k: int) -> Array:
-    """Return the whitened direction of a cluster just beyond the bulk, or zero if none shows.
+def _if_crowded(places: Places, side: Array, count: Array, k: int) -> Array:
+    """Return a side if a cluster shows there, just beyond the bulk, and otherwise zero.
 
     Heavy tails fill both sides alike. Along that one direction a cluster stands out far more than
     it does in its distance. The result is scaled to give 1 halfway to the cluster.
     """
-    units = ratio(places.whitened, places.off(0)[:, None])
-    side = normalise(dot(is_far.astype(units.dtype), units))
     along = dot(places.whitened, side)
     xp = namespace(along)
     signs = where((abs(along) > 2.5) & (abs(along) < 10), xp.sign(along), 0)
@@ -144,11 +74,23 @@ def _crowded_side(places: _Places, is_far: Array, count: Array, k: int) -> Array
     return where(shows & is_minor, side / xp.maximum(halfway, _ONE_SIDED), 0)
 
 
+def _large_group(places: Places, bulk: Bulk, side: Array, cutoff: Array, k: int) -> Array:
+    """Mark a group that is too large and too near to be outliers, as a species in a table can be.
+
+    It needs over a third of the rows, or a little less if it lies almost along the subspace.
+    """
+    apart = (dot(places.whitened, side) > 3) & (places.distances < 2 * cutoff)
+    along = norm(ratio(places.whitened[:, :k], bulk.precisions[:k]))
+    share = apart.mean(dtype=along.dtype)
+    is_in_line = where(apart, along - 2 * places.distances, 0).sum() > 0
+    return apart & ((share > 0.38) | (is_in_line & (share > 0.3)))
+
+
 class _Search(NamedTuple):
     """The last fit to the sample, and the rows that the next is to use."""
 
     kept: Array
-    bulk: _Bulk
+    bulk: Bulk
     side: Array
     cutoffs: Array  # for the distance, and for the whitened one
     usual: Array  # the typical whitened distance
@@ -162,29 +104,32 @@ def _least(values: Array, extra: Array) -> Array:
     return values <= xp.sort(values)[half] * (1 + wide_radius(values))
 
 
-def _beyond(places: _Places, search: _Search, k: int) -> Array:
+def _beyond(places: Places, search: _Search, k: int) -> Array:
     """Mark the rows that are too far from the subspace, or off it on the crowded side."""
     off = places.off(k)
     crowded = (dot(places.whitened, search.side) > 1) & (off > search.usual)
     return (places.distances > search.cutoffs[0]) | (off > search.cutoffs[1]) | crowded
 
 
-def _search(sample: Table, stretch: Array | None, start: _Bulk, count: Array, k: int) -> _Search:
+def _search(sample: Table, stretch: Array | None, start: Bulk, count: Array, k: int) -> _Search:
     """Concentrate a sample that stands for `count` rows."""
     xp, lengths = namespace(count), start.standard.rows(sample).per_row(lambda b: (b.lengths(),))[0]
 
     def refit(number: Array, last: _Search) -> tuple[_Search, None]:
-        bulk = _bulk(sample, last.kept, last.bulk, k)
-        own = _places(bulk, sample, k, stretch)
-        places, z = _held_out(own, last.kept, count, k), where(number == 1, _NEAR + 0 * count, KEPT)
+        bulk = fit_bulk(sample, last.kept, last.bulk, k)
+        own = places_of(bulk, sample, k, stretch)
+        places = as_if_held_out(own, last.kept, count, k)
+        z = where(number == 1, _NEAR + 0 * count, KEPT)
         plain, held_out = (xp.stack([a.distances, a.off(k), a.off(0)]) for a in (own, places))
         law, whole = concentrated_law(held_out, None, count), held_out[2]
-        side = _crowded_side(places, whole > law.cutoff(_NEAR)[2], count, k)
+        towards = _side_of(places, whole > law.cutoff(_NEAR)[2])
+        side = _if_crowded(places, towards, count, k)
         inflations = xp.maximum(ratio(*(total(a[:2], last.kept) for a in (held_out, plain))), 1)
         found = _Search(last.kept, bulk, side, law.cutoff(z)[:2], law.cutoff(0)[1], inflations)
         # A half's last component is noisy, and may point at the outliers, which then lie within
         # the subspace. So rows far out along it are left out here too, though not at the end.
         close = ~_beyond(places, found, k) & ~(whole > law.cutoff(z)[2])
+        close = close | _large_group(places, bulk, towards, found.cutoffs[0], k)
 
         def least_outlying() -> Array:
             rows = start.standard.rows(sample)
@@ -246,10 +191,10 @@ def choose_rows(plan: Plan, given: Given, stretch: Array | None = None) -> Choic
         combinations(standard.rows(sample), ratio(mixes * typical, lengths[positions]))
     )
     used = xp.arange(width, dtype=count.dtype) + 1 <= k + count / _ROWS_EACH
-    start = _Bulk(standard, axes, 0 * axes[:, 0], 0 * count, used)
+    start = Bulk(standard, axes, 0 * axes[:, 0], 0 * count, used, xp.less(*sample.extent(None)))
     found = _search(sample, None if stretch is None else stretch[positions], start, count, k)
 
-    places = _places(found.bulk, given.table, k, stretch)
+    places = places_of(found.bulk, given.table, k, stretch)
 
     def from_every_row() -> Array:
         law = concentrated_law(xp.stack([places.distances, places.off(k)]), counts, counts.sum())

@@ -33,7 +33,7 @@ def _label(ax: Axes, axis: str, names: pd.Index) -> None:
 
 
 def cell_map(model: "SpatialPCA", X: Input, ax: Axes | None = None, *, max_rows: int = 25) -> Axes:
-    """Plot the cell residuals of X (n, p): red is above the prediction, blue below, grey missing.
+    """Plot the residuals of X (n, p): orange above the prediction, blue below, grey missing.
 
     Of a longer table it shows the `max_rows` rows that have the largest residuals, in their order.
     """

@@ -66,7 +66,7 @@ def test_ties_and_a_gross_row_do_not_take_it_over(shape):
 def test_a_cluster_does_not_hide_behind_later_components(design, kind):
     # `benchmarks/robustness.py` compares with ROBPCA. Here PCA is told which rows are clean.
     rng, angles = np.random.default_rng(0), []
-    for _ in range(7):
+    for _ in range(11):
         x, k = graded.draw(design, kind, rng)
         clean = x[round(len(x) * graded.DESIGNS[design][4]) * (kind != "clean") :]
         ours = jspca.fit(x + 100, k, reweight=True, refine=True).components

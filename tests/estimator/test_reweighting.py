@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from sklearn import datasets
 from support import DATA, assert_same_fit, distance, spiked
 
 import jspca
@@ -71,6 +72,21 @@ def test_mostly_equal_rows_keep_a_real_direction(equal, along):
     x[:equal] = 5 + along * axis
     fit = jspca.fit(x, reweight=True)
     assert distance(fit.components[0], axis) < 0.1 and fit.support[equal:].mean() > 0.8
+
+
+@pytest.mark.parametrize("k", [1, 2, 3])
+def test_a_large_group_beside_the_others_is_kept(k):
+    # Diabetes has a column for sex, and a third of the irises are of a species apart.
+    for load, least in ((datasets.load_diabetes, 0.85), (datasets.load_iris, 0.95)):
+        assert jspca.fit(load().data, k, reweight=True).support.mean() > least
+
+
+@pytest.mark.parametrize("p", [5, 12])
+@pytest.mark.parametrize("share", [0.5, 0.3, 0.2])
+def test_a_column_of_zeros_and_ones_makes_no_outliers(p, share):
+    x = spiked(n=300, sd=[1, 1]) @ spiked(1, 2, np.ones(p)) + spiked(2, 300, np.full(p, 0.7))
+    x[:, 0] = x[:, 0] > np.quantile(x[:, 0], 1 - share)
+    assert jspca.fit(x, 2, scale="mad", reweight=True).support.mean() > 0.95
 
 
 def test_a_cluster_of_equal_outliers_is_dropped():
