@@ -6,16 +6,12 @@ import numpy as np
 
 from jspca._arrays.control import repeat
 from jspca._arrays.matrices.interfaces import Block, Table, combinations, products
-from jspca._arrays.numerics import (
-    dot,
-    epsilon,
-    norm,
-    ratio,
-    where,
-)
+from jspca._arrays.numerics import dot, epsilon, inner, norm, ratio, root, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.spectra import leading_axes
 from jspca._estimator.standardise import Standard
+
+_THINNEST = 0.25  # of the later axes' mean deviation
 
 
 class Bulk(NamedTuple):
@@ -26,7 +22,7 @@ class Bulk(NamedTuple):
     precisions: Array  # one over the axes' deviations
     rest: Array  # the same, for one of the other dimensions
     used: Array  # which axes there are enough rows for
-    varying: Array  # which columns vary in the sample
+    blur: Array  # a deviation that is added to each column
 
 
 class Places(NamedTuple):
@@ -58,13 +54,16 @@ def fit_bulk(sample: Table, weights: Array, last: Bulk, k: int) -> Bulk:
     basis, roots = where(last.used[:, None], axes, 0), xp.sqrt(shares)
     scores, rest = rows.per_row(lambda b: (b.times(basis.T), b.without(basis).lengths()))
     others = xp.maximum(p - last.used.sum(dtype=np.int32), 1).astype(rest.dtype)
-    spreads = xp.concatenate([norm(scores.T * roots), norm(rest * roots)[None] / others**0.5])
-    # A column that is constant in the bulk, as a 0/1 column can be, must not make outliers.
+    blur = last.blur / standard.scales
+    blur_along, blur_rest = norm(basis * blur), norm(blur * root(1 - inner(basis.T, basis.T)))
+    along = xp.hypot(norm(scores.T * roots), blur_along)
+    spreads = xp.concatenate([along, xp.hypot(norm(rest * roots), blur_rest)[None] / others**0.5])
     least = xp.maximum(1e-4 * spreads[k:].max(), 64 * epsilon(rest) * spreads.max())
-    precisions = ratio(1, where(spreads > xp.maximum(least, norm(standard.noise.row)), spreads, 0))
-    is_tied = (xp.equal(*sample.extent(weights > 0)) & last.varying).any()
-    rest_precision = where(is_tied, 0, precisions[-1])
-    return Bulk(standard, axes, precisions[:-1], rest_precision, last.used, last.varying)
+    is_seen = spreads > xp.maximum(least, norm(standard.noise.row))
+    # A column that the others nearly determine has wild residuals, which turn no component.
+    floor = _THINNEST * ratio(spreads[k:].sum(), is_seen[k:].sum(dtype=spreads.dtype))
+    precisions = ratio(1, where(is_seen, xp.maximum(spreads, floor), 0))
+    return Bulk(standard, axes, precisions[:-1], precisions[-1], last.used, last.blur)
 
 
 def places_of(bulk: Bulk, table: Table, k: int, stretch: Array | None) -> Places:

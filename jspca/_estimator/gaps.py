@@ -20,13 +20,15 @@ from jspca._estimator.missing import take_stock
 from jspca._estimator.reweighting import KEPT, Choice, choose_rows, everyone
 from jspca._estimator.standardise import MAD_TO_SD, MEAN_TO_SD, deviations_of_known
 from jspca._estimator.subspace import Given, Plan
-from jspca._estimator.working.cells import with_cell_spreads
+from jspca._estimator.working.cells import WRONG, with_cell_spreads
 from jspca._estimator.working.filling import Filled, without_wrong
 from jspca._estimator.working.model import Model
 from jspca._estimator.working.settling import Task, model_rank, settle
 from jspca._solver.pilot import sample_positions
 
 _ROUNDS = 3  # of choosing rows and cells, each with a better model
+_FIRST_SCREEN = 2.2  # MADs; a later round restores a good cell, but may not find a wrong one
+_LEAST_OWN = 0.05  # of a column's spread, which is taken to be its own
 _LONG, _SAMPLED = 2**15, 16  # a host table of so many rows starts from one row in so many
 
 
@@ -50,7 +52,9 @@ def _by_columns(plan: Plan, deviations: Array) -> Model:
     xp, p = namespace(deviations), deviations.shape[1]
     axes = xp.zeros((model_rank(plan.n_components, p), p), deviations.dtype)
     ones = 1 + axes[:, 0]
-    model = Model.of(deviations[0], _scales(deviations), axes, ones, ones[0])
+    model = Model.of(
+        deviations[0], _FIRST_SCREEN / WRONG * _scales(deviations), axes, ones, ones[0]
+    )
     return model.with_scatter(2 * ones if len(axes) == p else ones, ones[0])
 
 
@@ -61,19 +65,21 @@ def _round_start(plan: Plan, given: Given, last: Completion) -> Model:
     standard = given._replace(centre=centre).standardise(plan)[0].in_units(last.units)
     lengths, axes = lengths_of(standard.rows(given.table)), 0 * last.model.components
     present = (lengths > 0).astype(lengths.dtype) * (1 if given.weights is None else given.weights)
-    typical, (k, p) = where(present.any(), median(lengths, present), 0), axes.shape
-    spreads, rest = axes[:, 0] + typical / p**0.5, typical * ((p - k) / p) ** 0.5
-    return Model.of(standard.centre, standard.scales, axes, spreads, rest)
+    spread = where(present.any(), median(lengths, present), 0) / axes.shape[1] ** 0.5
+    return Model.of(standard.centre, standard.scales, axes, axes[:, 0] + spread, spread)
 
 
-def _unevenness(spreads: Array, count: Array) -> Array:
+def _unevenness(model: Model, deviations: Array, count: Array) -> Array:
     """Return each column's residual spread over the typical one, unless it may be by chance.
 
     The model has one variance for all residuals. A column with more would be taken for signal.
     """
-    xp = namespace(spreads)
-    logs = xp.log(spreads) - median(xp.log(spreads), None)
-    return xp.exp(where(abs(logs) > 0.1 + 3 / count**0.5, logs, 0))
+    # One that the others predict exactly, or a constant one, must not be blown up.
+    xp, least = namespace(deviations), _LEAST_OWN * _scales(deviations) / model.scales
+    spreads = xp.maximum(model.cell_spreads, least)
+    varies = (deviations[2] > 0).astype(spreads.dtype)
+    logs = xp.log(spreads) - median(xp.log(spreads), varies)
+    return xp.exp(where(varies * abs(logs) > 0.1 + 3 / count**0.5, logs, 0))
 
 
 def _choice(plan: Plan, whole: Given, filled: Filled) -> Choice:
@@ -105,8 +111,8 @@ def _round(plan: Plan, given: Given, wanted: Array, last: Completion, warm: bool
     task = Task(True, plan.estimates_centre, plan.n_components, 0)
     model, status = settle(start, table, choice.weights, task, wanted)
     if plan.cells or plan.keeps_model or not warm:
-        model = with_cell_spreads(model, table, choice.weights, gaps=True)
-    units = last.units * _unevenness(model.cell_spreads, count)
+        model = with_cell_spreads(model, table, choice.weights, True, plan.cells)
+    units = last.units if warm else last.units * _unevenness(model, given.deviations, count)
     return Completion(model, choice, deviations, units, status)
 
 

@@ -45,7 +45,7 @@ class Analysis(NamedTuple):
     def failures(self) -> list[str]:
         """Say in words which steps did not converge."""
         components = (f"component {k + 1}" for k in range(len(self.deviations)))
-        before = "filling the gaps", "a fit that chose the rows to keep", "the spatial median"
+        before = "filling the gaps", "the centre from which rows were chosen", "the spatial median"
         pairs = zip([*before, *components, "refining"], self.statuses, strict=True)
         return [failure(step, status) for step, status in pairs if status != 0]
 
@@ -97,10 +97,10 @@ def _estimate(plan: Plan, stock: Stock) -> _Outcome:
     filling = refining = np.int32(0)
     needs_filling = gaps is not None and (gaps.cells > 0) | plan.cells
     if gaps is not None and (is_jax(given.table) or needs_filling):
-        found = complete(plan, given, (fault == 0) & needs_filling)
+        found = complete(plan, given, (fault == 0) & (needs_filling | plan.keeps_model))
         filled, choice = Filled.of(found.model, given.table, plan.cells), found.choice
         given = given._replace(table=filled.table, deviations=found.deviations)
-        filling = found.status
+        filling = where(needs_filling, found.status, 0)
         gaps = gaps._replace(wrong_cells=filled.filled_cells() - gaps.cells) if plan.cells else gaps
     else:
         choice = choose_rows(plan, given) if plan.reweight else everyone(given)
@@ -109,14 +109,15 @@ def _estimate(plan: Plan, stock: Stock) -> _Outcome:
     if plan.refine:
         final, model, refining = _refined(plan, papers, given, filled, fault == 0)
 
-    def own_model() -> Model:
-        start = model or model_of(papers.subspace, papers.position, given.weights)
-        return with_cell_spreads(start, given.table, given.weights, gaps=False)
-
     if not (plan.keeps_model and isinstance(given.table, Dense | Blocked)):
         model = None
+    elif filled:
+        model = filled.model
+    elif plan.fill:  # there were no gaps, but new rows may have them
+        model = complete(plan, stock.given, np.True_).model
     else:
-        model = when(~needs_filling, own_model, filled.model) if filled else own_model()
+        model = model or model_of(papers.subspace, papers.position, given.weights)
+        model = with_cell_spreads(model, given.table, given.weights, gaps=False)
     if filled:
         z = float(normal_quantile(plan.outlier_level))
         final = final._replace(position=filled.judged(final.subspace, final.position, z))
@@ -139,7 +140,13 @@ def run(plan: Plan, stock: Stock) -> Analysis:
     else:
         law = outliers.plain_law(held_out, weights)
     deviations = mad(scores, weights)
-    limits, tied = outliers.set_limits(scores, deviations, weights, law, p, plan.outlier_level)
+    judges, spreads, most_are_equal = weights, deviations, False
+    if plan.reweight:  # equal rows that had no say in the choice do not set the limits either
+        others = where(counts > 0, weights, 0)
+        most_are_equal = (others.sum() > 0) & (others.sum() <= weights.sum() / 2)
+        judges = where(others.any(), others, weights)
+        spreads = when((judges != weights).any(), lambda: mad(scores, judges), deviations)
+    limits, tied = outliers.set_limits(scores, spreads, judges, law, p, plan.outlier_level)
     limits, flags, widened = outliers.spare_the_majority(limits, scores, distances, given.weights)
     fit = Fit(
         center=subspace.standard.centre,
@@ -157,7 +164,7 @@ def run(plan: Plan, stock: Stock) -> Analysis:
         support=xp.ones(len(lengths), bool) if weights is None else weights > 0,
         score_cutoff=limits.score_cutoff,
         orthogonal_cutoff=limits.orthogonal_cutoff,
-        tied=tied | widened,
+        tied=tied | widened | most_are_equal,
         status=first_failure(statuses),
         **flags._asdict(),
     )

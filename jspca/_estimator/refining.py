@@ -2,24 +2,29 @@
 
 from jspca._arrays import progress
 from jspca._arrays.control import repeat
-from jspca._arrays.inputs import mean_one
-from jspca._arrays.numerics import orientation, where
+from jspca._arrays.inputs import as_counts, mean_one
+from jspca._arrays.numerics import norm, orientation, where
 from jspca._arrays.quantiles import median
 from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.sums import weighted_mean
 from jspca._estimator.standardise import MAD_TO_SD
 from jspca._estimator.subspace import Fitted, Given, Plan, Position, Subspace
-from jspca._estimator.working.model import Model
+from jspca._estimator.working.model import Model, supported
 from jspca._estimator.working.settling import Task, model_rank, settle
 
 
 def model_of(subspace: Subspace, position: Position, weights: Array | None) -> Model:
     """Give a fitted subspace the spreads of its rows. If most are tied, their means are used."""
-    sizes = namespace(position.scores).concatenate([abs(position.scores), position.distances[None]])
+    xp, (_, scores, distances) = namespace(position.scores), position
+    count = scores.dtype.type(len(distances)) if weights is None else as_counts(weights).sum()
+    counted = supported(len(scores), xp.asarray(count))[:, None]
+    distances = xp.hypot(distances, norm(where(counted, 0, scores).T))
+    sizes = xp.concatenate([where(counted, abs(scores), 0), distances[None]])
     typical = median(sizes, weights)
     typical = where(typical > 0, typical, weighted_mean(sizes.T, mean_one(weights)))
     (centre, scales, _), axes = subspace.standard, subspace.components
-    return Model.of(centre, scales, axes, MAD_TO_SD * typical[:-1], typical[-1])
+    left = xp.maximum(axes.shape[1] - counted.sum(dtype=scores.dtype), 1)
+    return Model.of(centre, scales, axes, MAD_TO_SD * typical[:-1], typical[-1] / left**0.5)
 
 
 def refine(

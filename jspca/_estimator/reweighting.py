@@ -32,6 +32,7 @@ from jspca._arrays.sums import total
 from jspca._estimator.bulk import Bulk, Places, as_if_held_out, fit_bulk, places_of
 from jspca._estimator.outliers import LEVELS, concentrated_law
 from jspca._estimator.outlyingness import outlyingness
+from jspca._estimator.standardise import deviations_of
 from jspca._estimator.subspace import Given, Plan
 
 KEPT = 3.09  # the normal 99.9% point; trimming more would lock in the start's error
@@ -158,6 +159,15 @@ def _commonest_point(keys: Array, sampled: Array, counts: Array) -> Array:
     return equal & (weight > counts.sum() / 10) & (weight > 4) & ~(equal | (counts == 0)).all()
 
 
+def _blur(sample: Table, deviations: Array | None) -> Array:
+    """Return a spread for the columns that are mostly one value, as a 0/1 column is.
+
+    Half of the rows have none there, which would make an outlier of every other value.
+    """
+    _, typical, mean = sample.per_column(deviations_of, None) if deviations is None else deviations
+    return where(typical == 0, 4 * mean, 0)
+
+
 def everyone(given: Given) -> Choice:
     """Return the choice of every row that has weight."""
     return Choice(given.weights, as_counts(given.weights), np.int32(0))
@@ -191,7 +201,7 @@ def choose_rows(plan: Plan, given: Given, stretch: Array | None = None) -> Choic
         combinations(standard.rows(sample), ratio(mixes * typical, lengths[positions]))
     )
     used = xp.arange(width, dtype=count.dtype) + 1 <= k + count / _ROWS_EACH
-    start = Bulk(standard, axes, 0 * axes[:, 0], 0 * count, used, xp.less(*sample.extent(None)))
+    start = Bulk(standard, axes, 0 * axes[:, 0], 0 * count, used, _blur(sample, given.deviations))
     found = _search(sample, None if stretch is None else stretch[positions], start, count, k)
 
     places = places_of(found.bulk, given.table, k, stretch)

@@ -44,7 +44,7 @@ def mad(values: Array, weights: Array | None) -> Array:
     return MAD_TO_SD * median(abs(values - median(values, weights)[..., None]), weights)
 
 
-def _deviations(columns: Array, weights: Array | None) -> Array:
+def deviations_of(columns: Array, weights: Array | None) -> Array:
     """Return the medians, and the median and the mean absolute deviations from them."""
     xp, middle = namespace(columns), median(columns, weights)
     deviations = abs(columns - middle[:, None])
@@ -101,7 +101,7 @@ def standardise(
     xp, p = namespace(columns.middle), table.shape[1]
     scales, zero_mad = xp.ones(p, table.dtype), xp.zeros(p, bool)
     if scale:
-        deviations = table.per_column(_deviations, weights) if deviations is None else deviations
+        deviations = table.per_column(deviations_of, weights) if deviations is None else deviations
         scales, zero_mad, columns = _scale(deviations, columns)
 
     progress.begin("finding the centre")

@@ -40,3 +40,11 @@ def test_normal_shares_are_near_pcas_and_ignore_a_gross_row():
     np.testing.assert_allclose(
         jspca.fit(x, 2).explained_variance_ratio, [16 / 22, 4 / 22], atol=0.03
     )
+
+
+@pytest.mark.parametrize("equal", [100, 196, 200, 300])
+def test_equal_rows_do_not_make_outliers_of_the_others(equal):
+    x = spiked(n=400, sd=(5, 1, 1, 1))
+    x[:equal] = 0
+    fit = jspca.fit(x, reweight=True)
+    assert fit.is_outlier[equal:].mean() < 0.15 and (fit.tied or equal < 200)

@@ -282,3 +282,49 @@ def test_float32_lowers_for_cuda_and_refuses_derivatives():
         assert_ready_for_cuda(components, jax.ShapeDtypeStruct((50, 4), "float32"))
     with pytest.raises(TypeError, match="no derivatives"):
         jax.grad(lambda x: jspca.fit(x, refine=True).components[0, 0])(X)
+
+
+def _spoiled(kind):
+    x = rotated(200)[0]
+    if kind == "ratings":
+        return np.clip(np.round((x - 100) / 4) + 3, 1, 5)
+    x[:, :1] = {"constant": 3, "repeated": x[:, 1:2], "binary": x[:, :1] > 102}[kind]
+    return x
+
+
+@pytest.mark.filterwarnings("ignore:Most rows share")
+@pytest.mark.parametrize("scale", [None, "mad"])
+@pytest.mark.parametrize("reweight", [False, True, "cells"])
+@pytest.mark.parametrize("kind", ["constant", "repeated", "binary", "ratings"])
+def test_tied_and_repeated_columns_spoil_nothing(kind, reweight, scale):
+    x = _spoiled(kind)
+    model = SpatialPCA(2, scale=scale, reweight=reweight, **FILL).fit(y := holed(x, 0.1))
+    errors = [(table - x)[y != y] for table in (model.impute(y), np.nanmedian(y, axis=0))]
+    assert np.linalg.norm(errors[0]) < 0.9 * np.linalg.norm(errors[1])
+    assert (abs(model.cell_residuals(y)) > 3.5).mean() < 0.05 and model.support_.mean() > 0.8
+
+
+@pytest.mark.parametrize("k", [18, None])
+@pytest.mark.parametrize("options", [{}, FILL, {"refine": True}])
+def test_many_components_of_a_wide_table_leave_usable_residuals(options, k):
+    x = rotated(60, (12, 8, *[1] * 98))[0]
+    model = SpatialPCA(k, **options).fit(holed(x[:30], 0.1 * (options is FILL)))
+    assert 0.5 < model.cell_residuals(x[30:]).std() < 2
+
+
+def test_two_wrong_cells_of_six_are_named():
+    x = rotated(sd=(8, 4, 1, 1, 1, 1))[0]
+    sizes = abs(SpatialPCA(2).fit(x).cell_residuals(x[:20] + np.array([50, 0, 0, 50, 0, 0])))
+    assert (sizes[:, [0, 3]].min(axis=1) > sizes[:, [1, 2, 4, 5]].max(axis=1)).all()
+
+
+def test_many_wrong_cells_in_a_column_do_not_hide_one_another():
+    x, axes = rotated(50, (12, 8, *[1] * 98))
+    x = x + 10 * (np.random.default_rng(1).random(x.shape) < 0.15)
+    assert gaps.angle(jspca.fit(x, 2, reweight="cells").components, axes) < 20
+
+
+def test_a_model_of_a_complete_table_predicts_columns_in_any_unit():
+    x = datasets.load_wine().data
+    errors = (SpatialPCA(2, **FILL).fit(x).impute(y := holed(x)) - x) / x.std(axis=0)
+    assert errors[y != y].std() < 0.8

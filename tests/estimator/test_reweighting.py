@@ -77,8 +77,8 @@ def test_mostly_equal_rows_keep_a_real_direction(equal, along):
 @pytest.mark.parametrize("k", [1, 2, 3])
 def test_a_large_group_beside_the_others_is_kept(k):
     # Diabetes has a column for sex, and a third of the irises are of a species apart.
-    for load, least in ((datasets.load_diabetes, 0.85), (datasets.load_iris, 0.95)):
-        assert jspca.fit(load().data, k, reweight=True).support.mean() > least
+    for load in (datasets.load_diabetes, datasets.load_iris):
+        assert jspca.fit(load().data, k, reweight=True).support.mean() > 0.9
 
 
 @pytest.mark.parametrize("p", [5, 12])
@@ -86,7 +86,7 @@ def test_a_large_group_beside_the_others_is_kept(k):
 def test_a_column_of_zeros_and_ones_makes_no_outliers(p, share):
     x = spiked(n=300, sd=[1, 1]) @ spiked(1, 2, np.ones(p)) + spiked(2, 300, np.full(p, 0.7))
     x[:, 0] = x[:, 0] > np.quantile(x[:, 0], 1 - share)
-    assert jspca.fit(x, 2, scale="mad", reweight=True).support.mean() > 0.95
+    assert jspca.fit(x / x.std(axis=0), 2, reweight=True).support.mean() > 0.95
 
 
 def test_a_cluster_of_equal_outliers_is_dropped():

@@ -1,6 +1,5 @@
 """Each cell's residual from what its row's other cells predict, and the cells that are wrong."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -9,13 +8,15 @@ from jspca._arrays.control import repeat
 from jspca._arrays.inputs import as_counts, mean_one
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import Table
-from jspca._arrays.numerics import dot, epsilon, norm, where
+from jspca._arrays.numerics import dot, epsilon, norm, ratio, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.sums import long_dot
-from jspca._estimator.working.model import Model, Pattern
+from jspca._estimator.standardise import MEAN_TO_SD
+from jspca._estimator.working.model import Model, Pattern, supported
 
 WRONG = 3.5  # standardised residuals beyond this mark a wrong cell
 _ROUNDS = 3
+_CAP, _CAPPED_MEAN = 1.5, 0.7393  # the mean of min(|z|, 1.5) for a normal z
 
 
 def _errors(model: Model, rows: Array, used: Array | None) -> tuple[Array, Pattern]:
@@ -26,11 +27,8 @@ def _errors(model: Model, rows: Array, used: Array | None) -> tuple[Array, Patte
     return errors / xp.sqrt(xp.maximum(variances, epsilon(rows))), pattern
 
 
-def wrong_cells(model: Model, rows: Array) -> Array:
-    """Mark the cells of standardised rows that lie far from their prediction.
-
-    A row with over a quarter of its cells wrong is left whole, for the test of rows.
-    """
+def _suspects(model: Model, rows: Array) -> tuple[Array, Array, Array]:
+    """Mark the cells that lie far from their prediction. Count them, and each row's cells."""
     xp, observed = namespace(rows), rows == rows
     shared = dot(model.variances - model.remainder, model.components**2)
 
@@ -43,35 +41,62 @@ def wrong_cells(model: Model, rows: Array) -> Array:
     odd_in_its_column = abs(rows) > WRONG * xp.sqrt(shared + model.cell_spreads**2)
     wrong = repeat(_ROUNDS, look_again, odd_in_its_column)[0]
     found, cells = (marks.sum(axis=1, keepdims=True, dtype=np.int32) for marks in (wrong, observed))
+    return wrong, found, cells
+
+
+def wrong_cells(model: Model, rows: Array) -> Array:
+    """Mark the wrong cells of standardised rows.
+
+    A row with over a quarter of its cells wrong is left whole, for the test of rows.
+    """
+    wrong, found, cells = _suspects(model, rows)
     return wrong & ((4 * found <= cells) | ((found == 1) & (cells == 3)))
 
 
 def residuals(model: Model, x: Array) -> Array:
-    """Return standardised residuals, from predictions that use no wrong cell. NaN stays NaN."""
+    """Return standardised residuals. Wrong cells do not predict, unless they are half of a row."""
     rows = model.standardised(x)
-    used = (rows == rows) & ~wrong_cells(model, rows)
+    wrong, found, cells = _suspects(model, rows)
+    used = (rows == rows) & ~(wrong & (2 * found < cells))
     return _errors(model, rows, used)[0] / model.cell_spreads
 
 
-def with_cell_spreads(model: Model, table: Table, weights: Array | None, gaps: bool) -> Model:
-    """Measure each column's residuals by their mean size, with outlying rows drawn in."""
-    xp, n = namespace(model.scales), table.shape[0]
+def with_cell_spreads(
+    model: Model, table: Table, weights: Array | None, gaps: bool, wary: bool = False
+) -> Model:
+    """Measure each column's residuals by their mean size, with outlying rows drawn in.
+
+    If it is `wary`, further passes draw in large cells too, so that they cannot hide one another.
+    """
+    xp, n, model = namespace(model.scales), table.shape[0], model.for_gaps()
     weights = xp.ones(n, table.dtype) if weights is None else weights
-    shares = mean_one(weights)
+    shares, standardised = mean_one(weights), table.standardised(model.centre, model.scales)
 
-    def in_block(block: Dense, rows: Any) -> tuple[Array, Array]:
-        observed = block.x == block.x if gaps else None
-        errors, pattern = _errors(model, block.x, observed)
-        errors = abs(errors if observed is None else where(observed, errors, 0))
-        longest = xp.sqrt(model.remainder) * (xp.sqrt(pattern.counts) + 2)
-        drawn_in = shares[rows] * (longest / xp.maximum(norm(errors), longest))
-        seen = long_dot(shares[rows], pattern.seen) if gaps else shares[rows].sum()
-        return long_dot(drawn_in, errors), seen
+    def mean_sizes(most: Array) -> Array:
+        def in_block(block: Dense, rows: Any) -> tuple[Array, Array]:
+            observed = block.x == block.x if gaps else None
+            errors, pattern = _errors(model, block.x, observed)
+            errors = abs(errors if observed is None else where(observed, errors, 0))
+            longest = xp.sqrt(model.remainder) * (xp.sqrt(pattern.counts) + 2)
+            drawn_in = longest / xp.maximum(norm(errors), longest)
+            seen = long_dot(shares[rows], pattern.seen) if gaps else shares[rows].sum()
+            if most is None:
+                return long_dot(shares[rows] * drawn_in, errors), seen
+            return long_dot(shares[rows], xp.minimum(errors * drawn_in[:, None], most)), seen
 
-    sizes, seen = table.standardised(model.centre, model.scales).add_up(in_block)
+        sizes, seen = standardised.add_up(in_block)
+        return where(seen > 0, ratio(sizes, seen), xp.sqrt(model.remainder) / MEAN_TO_SD)
+
+    def again(_: Array, spreads: Array) -> tuple[Array, None]:
+        return mean_sizes(_CAP * spreads) / _CAPPED_MEAN, None
+
+    spreads = MEAN_TO_SD * mean_sizes(None)
+    if wary:
+        spreads = xp.maximum(repeat(_ROUNDS, again, spreads)[0], spreads / 4)
     # Fitted rows lie a little closer than new ones.
-    fitted = xp.minimum((len(model.components) + 1) / as_counts(weights).sum(), 0.75)
-    spreads = math.sqrt(math.pi / 2) * sizes / where(seen > 0, seen, 1) / xp.sqrt(1 - fitted)
+    count = as_counts(weights).sum()
+    fitted = supported(len(model.components), count).sum(dtype=count.dtype) + 1
+    spreads = spreads / xp.sqrt(1 - xp.minimum(fitted / count, 0.75))
     rounding = 64 * epsilon(spreads) * (1 + abs(model.centre / model.scales))
-    spreads = where(seen > 0, spreads, xp.sqrt(model.remainder))
-    return model._replace(cell_spreads=xp.maximum(spreads, rounding))
+    least = xp.maximum(rounding, xp.sqrt(model.remainder) / 100)
+    return model._replace(cell_spreads=xp.maximum(spreads, least))

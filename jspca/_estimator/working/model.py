@@ -16,6 +16,12 @@ _FIRST_DEGREES = 3
 _FAINTEST = 0.01  # the least by which a component's variance exceeds σ², over σ²
 
 
+def supported(count: int, rows: Array) -> Array:
+    """Mark the components that have three rows each. More would leave no residual to measure."""
+    numbers = namespace(rows).arange(count, dtype=rows.dtype)
+    return (numbers == 0) | (3 * (numbers + 1) <= rows + 1)
+
+
 class Model(NamedTuple):
     """The model of (x − centre)/scales. The scales include a unit that makes it of size one."""
 
@@ -29,19 +35,28 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, centre: Array, scales: Array, axes: Array, spreads: Array, rest: Array) -> "Model":
-        """Make a model from the scores' deviations and the rows' typical distance."""
-        xp, (k, p) = namespace(axes), axes.shape
-        largest = xp.maximum(spreads.max(), rest)
+        """Make a model from the deviations along its axes, and along any other direction."""
+        largest = namespace(axes).maximum(spreads.max(), rest)
         unit = where(largest > 0, magnitude(largest[None]), 1)
+        variances, remainder = (spreads / unit) ** 2, (rest / unit) ** 2
         degrees = 0 * unit + _FIRST_DEGREES
-        model = cls(centre, scales * unit, axes, spreads, rest, degrees, xp.ones_like(scales))
-        return model.with_scatter((spreads / unit) ** 2, (rest / unit) ** 2 / max(p - k, 1))
+        model = cls(centre, scales * unit, axes, variances, remainder, degrees, 0 * scales)
+        return model.with_scatter(variances, remainder)
 
     def with_scatter(self, variances: Array, remainder: Array) -> "Model":
         """Set Λ and σ². With as many components as columns, any σ² below Λ gives one scatter."""
         xp, (k, p) = namespace(variances), self.components.shape
-        remainder = remainder if k < p else variances.min() / 2
-        remainder = xp.maximum(remainder, epsilon(variances))
+        if k == p:
+            remainder = where(variances.min() > 0, variances.min() / 2, remainder)
+        return self._with_floor(variances, xp.maximum(remainder, epsilon(variances)))
+
+    def for_gaps(self) -> "Model":
+        """Keep σ² large enough for M's inverse to hold half of its digits."""
+        least = epsilon(self.variances) ** 0.5 * self.variances.max()
+        return self._with_floor(self.variances, namespace(least).maximum(self.remainder, least))
+
+    def _with_floor(self, variances: Array, remainder: Array) -> "Model":
+        xp = namespace(variances)
         variances = xp.maximum(variances, (1 + _FAINTEST) * remainder)
         spreads = xp.ones_like(self.scales) * xp.sqrt(remainder)
         return self._replace(variances=variances, remainder=remainder, cell_spreads=spreads)
@@ -82,8 +97,7 @@ class Pattern(NamedTuple):
         seen = xp.ones_like(loadings[:1]) if observed is None else observed.astype(loadings.dtype)
         grams = over_cells(loadings, loadings, seen)
         identity = xp.eye(len(loadings), dtype=seen.dtype)[..., None]
-        # With fewer cells than components, and hardly any noise, rounding would swamp the I.
-        matrices = grams + identity * (1 + epsilon(seen) ** (2 / 3) * grams)
+        matrices = grams + identity
         return cls(model, seen, dot(seen, xp.ones_like(model.scales)), *inverses_of(matrices))
 
     def predictions(self, known: Array) -> Array:

@@ -19,7 +19,7 @@ from jspca._arrays.spectra import leading_axes
 from jspca._arrays.status import Status
 from jspca._arrays.sums import long_dot, total
 from jspca._estimator.working import tails
-from jspca._estimator.working.model import Model, Pattern, completed
+from jspca._estimator.working.model import Model, Pattern, completed, supported
 
 _FURTHER, _ROWS_EACH = 6, 30  # components beyond the fit's, and the rows that each needs
 _SPARE = 2  # vectors beyond the components, which speed their convergence
@@ -36,7 +36,7 @@ class Task(NamedTuple):
 
     gaps: bool  # whether the table holds NaN
     moves: Array  # whether the centre is estimated
-    wanted: int  # components; the model has further ones, which count only if they stand out
+    rank: int  # the fit's; the model has further ones, which count only if they stand out
     lost: Array  # a variance for each column, which an earlier filling took from it
 
 
@@ -144,7 +144,7 @@ def _step(state: _State, sums: _Sums, task: Task, count: Array, least: Array) ->
     xp, model, k = namespace(state.basis), state.model, len(state.model.components)
     offset, is_early = where(task.moves, sums.offset / sums.weight, 0), state.number < _FREE_STEPS
     variances, basis, remainder = _scatter(state, _restored(sums, state, task.lost), offset)
-    further = xp.arange(1, k + 1, dtype=basis.dtype) - task.wanted
+    further = xp.arange(1, k + 1, dtype=basis.dtype) - task.rank
     used = further <= count / _ROWS_EACH
     # Noise alone gives eigenvalues up to Marchenko and Pastur's edge.
     by_chance = remainder * ((1 + (basis.shape[1] / count) ** 0.5) ** 2 - 1)
@@ -155,7 +155,9 @@ def _step(state: _State, sums: _Sums, task: Task, count: Array, least: Array) ->
     centre = model.centre + state.pace * offset * model.scales
     axes = where(used[:, None], basis[:k], 0)
     model = model._replace(centre=centre, components=axes, degrees=grid[tail])
-    model = model.with_scatter(factor * where(used, shrunk, 0), factor * remainder)
+    shrunk = where(used & supported(k, count), shrunk, 0)
+    model = model.with_scatter(factor * shrunk, factor * remainder)
+    model = model.for_gaps() if task.gaps else model
     change = sums.likelihoods[tail] - state.likelihood
     turned_back = ~is_early & (change * state.change < 0)
     pace = where(turned_back, xp.maximum(state.pace / 2, 1 / 8), state.pace)
@@ -171,21 +173,21 @@ def _first_basis(axes: Array) -> Array:
     return where((inner(given, given) > 0)[:, None], given, arbitrary)
 
 
-def model_rank(wanted: int, p: int) -> int:
+def model_rank(k: int, p: int) -> int:
     """Return how many components the model has room for. With p − 1 it can be any scatter."""
-    return max(min(wanted + _FURTHER, p - 1), wanted)
+    return max(min(k + _FURTHER, p - 1), k)
 
 
 def settle(
     start: Model, table: Table, weights: Array | None, task: Task, wanted: Array
 ) -> tuple[Model, Array]:
-    """Return the fitted model and a status."""
+    """Return the fitted model and a status. Unless it is `wanted`, no step is made."""
     xp, (n, p) = namespace(start.scales), table.shape
     weights = xp.ones(n, table.dtype) if weights is None else weights
     shares, count = mean_one(weights) / n, as_counts(weights).sum()
     least = _TOLERANCE[task.gaps]
     tolerance = xp.maximum(
-        _EACH_LOADING * task.wanted * p / count, max(least, 16 * p * epsilon(shares))
+        _EACH_LOADING * task.rank * p / count, max(least, 16 * p * epsilon(shares))
     )
 
     def unsettled(state: _State) -> Array:
