@@ -79,7 +79,7 @@ def options(n: int, p: int, k: int) -> None:
         name: functools.partial(jspca.SpatialPCA(k, **chosen).fit, table)
         for name, (table, chosen, _) in fits.items()
     }
-    rounds = [[seconds(c) for c in calls.values()] for _ in range(ROUNDS if n > 10**4 else 25)]
+    rounds = [[seconds(c) for c in calls.values()] for _ in range(ROUNDS if n * p > 10**5 else 25)]
     times = dict(zip(fits, np.median(rounds, axis=0), strict=True))
     for name, (_, _, base) in fits.items():
         print(

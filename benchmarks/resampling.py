@@ -54,7 +54,7 @@ def covered(name: str, truth: np.ndarray, seed: int) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    count, word = int(sys.argv[1]) if sys.argv[1:] else 200, "".join(sys.argv[2:])
+    count, word = int(sys.argv[1]) if sys.argv[1:] else 120, "".join(sys.argv[2:])
     for name, (sampler, options) in CASES.items():
         if word in name:
             large = jspca.SpatialPCA(**options).fit(sampler(np.random.default_rng(count), 400_000))

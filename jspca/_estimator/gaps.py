@@ -14,7 +14,7 @@ from jspca._arrays.control import repeat, when
 from jspca._arrays.matrices.interfaces import lengths_of, part_of
 from jspca._arrays.numerics import where
 from jspca._arrays.quantiles import median
-from jspca._arrays.runtime import Array, is_jax, namespace
+from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.spectra import singular
 from jspca._estimator.missing import take_stock
 from jspca._estimator.reweighting import KEPT, Choice, choose_rows, everyone
@@ -23,13 +23,11 @@ from jspca._estimator.subspace import Given, Plan
 from jspca._estimator.working.cells import WRONG, with_cell_spreads
 from jspca._estimator.working.filling import Filled, without_wrong
 from jspca._estimator.working.model import Model
-from jspca._estimator.working.settling import Task, model_rank, settle
-from jspca._solver.pilot import sample_positions
+from jspca._estimator.working.settling import Task, first_rows, model_rank, settle
 
 _ROUNDS = 3  # of choosing rows and cells, each with a better model
 _FIRST_SCREEN = 2.2  # MADs; a later round restores a good cell, but may not find a wrong one
 _LEAST_OWN = 0.05  # of a column's spread, which is taken to be its own
-_LONG, _SAMPLED = 2**15, 16  # a host table of so many rows starts from one row in so many
 
 
 class Completion(NamedTuple):
@@ -118,10 +116,8 @@ def _round(plan: Plan, given: Given, wanted: Array, last: Completion, warm: bool
 
 def _sample(plan: Plan, given: Given) -> Given | None:
     """Return some rows of a long host table, if they can stand for it."""
-    n = given.table.shape[0]
-    if is_jax(given.table) or n < _LONG:
+    if (rows := first_rows(given.table)) is None:
         return None
-    rows = sample_positions(n, n // _SAMPLED)
     sample = given._replace(table=given.table.take(rows), weights=part_of(given.weights, rows))
     return sample if take_stock(plan, sample).fault == 0 else None
 

@@ -143,7 +143,7 @@ def run(plan: Plan, stock: Stock) -> Analysis:
     judges, spreads, most_are_equal = weights, deviations, False
     if plan.reweight:  # equal rows that had no say in the choice do not set the limits either
         others = where(counts > 0, weights, 0)
-        most_are_equal = (others.sum() > 0) & (others.sum() <= weights.sum() / 2)
+        most_are_equal = others.any() & (2 * others.sum() <= xp.sum(weights))
         judges = where(others.any(), others, weights)
         spreads = when((judges != weights).any(), lambda: mad(scores, judges), deviations)
     limits, tied = outliers.set_limits(scores, spreads, judges, law, p, plan.outlier_level)

@@ -10,7 +10,7 @@ from jspca._arrays.sums import weighted_mean
 from jspca._estimator.standardise import MAD_TO_SD
 from jspca._estimator.subspace import Fitted, Given, Plan, Position, Subspace
 from jspca._estimator.working.model import Model, supported
-from jspca._estimator.working.settling import Task, model_rank, settle
+from jspca._estimator.working.settling import Task, first_rows, model_rank, settle
 
 
 def model_of(subspace: Subspace, position: Position, weights: Array | None) -> Model:
@@ -47,6 +47,8 @@ def refine(
     blank = xp.zeros((model_rank(k, p) - k, p), start.scales.dtype)
     start = start._replace(components=xp.concatenate([start.components, blank]))
     start = start.with_scatter(xp.concatenate([start.variances, blank[:, 0]]), start.remainder)
+    if (rows := first_rows(given.table)) is not None and weights[rows].any():
+        start, _ = settle(start, given.table.take(rows), weights[rows], task, wanted)
     model, status = settle(start, given.table, weights, task, wanted)
     axes = model.components
     signs = repeat(len(axes), lambda k, axes: (axes, orientation(axes[k])), axes)[1]

@@ -42,6 +42,7 @@ _FURTHER, _ROWS_EACH = 6, 15  # components beyond the k-th, and the rows that ea
 _FITS = 4  # to the least outlying half, to the half nearest that, and twice to the rows near those
 _WITHIN = 0.5  # a side with more of its square in the subspace is skewness, or a group of its own
 _LARGEST = 0.27  # a larger group that is this near is taken for part of the bulk
+_APART = 3.5  # deviations; nearer rows may be only a tail that earlier trimming has made prominent
 _ONE_SIDED = 2.3  # deviations, within which no row is dropped for lying on a crowded side
 
 
@@ -72,7 +73,8 @@ def _if_crowded(places: Places, side: Array, count: Array, k: int) -> Array:
     halfway = ratio(where(signs > 0, along, 0).sum(), 2 * xp.maximum(signs, 0).sum())
     shows = (excess > 3 * number**0.5) & (inner(side[:k], side[:k]) < _WITHIN)
     is_minor = xp.maximum(signs, 0).mean() < _LARGEST
-    return where(shows & is_minor, side / xp.maximum(halfway, _ONE_SIDED), 0)
+    is_apart = 2 * halfway > _APART
+    return where(shows & is_minor & is_apart, side / xp.maximum(halfway, _ONE_SIDED), 0)
 
 
 def _large_group(places: Places, bulk: Bulk, side: Array, cutoff: Array, k: int) -> Array:

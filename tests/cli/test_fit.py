@@ -240,6 +240,13 @@ def test_gaps_are_filled_and_both_tables_are_written(gapped, tmp_path, capsys):
         np.testing.assert_allclose(written.iloc[:, : expected.shape[1]], expected, atol=1e-9)
 
 
+def test_an_empty_column_cannot_be_filled(gapped, capsys):
+    pd.read_csv(gapped[0]).assign(blank=np.nan).to_csv(gapped[0], index=False)
+    command = ["fit", str(gapped[0]), "--fill-missing", "--missing", "-99"]
+    assert main(command) == 2 and "'blank'" in capsys.readouterr().err
+    assert main([*command, "--exclude", "blank"]) == 0
+
+
 def test_gaps_need_a_flag_and_a_word_is_no_gap(gapped, capsys):
     path = str(gapped[0])
     for flags, words in [

@@ -15,7 +15,6 @@ from support import DATA, as_if_large, assert_ready_for_cuda, assert_same_fit, m
 
 import jspca
 from jspca import SpatialPCA, Status
-from jspca._estimator import gaps as rounds
 from jspca._estimator.working import settling
 from jspca._estimator.working.model import Model, completed
 
@@ -157,7 +156,7 @@ def test_storage_order_units_and_copies_do_not_matter(options, tmp_path):
 def test_a_long_tables_sample_changes_little(options, monkeypatch):
     y = holed(rotated(6000)[0])
     whole = jspca.fit(y, 2, **options).components
-    monkeypatch.setattr(rounds, "_LONG", 0)
+    monkeypatch.setattr(settling, "_LONG", 0)
     assert gaps.angle(jspca.fit(y, 2, **options).components, whole) < 0.15  # the error is 0.5
 
 
@@ -239,7 +238,7 @@ def test_tiny_and_constant_tables_give_numbers(shape, center):
 
 
 def test_a_failure_to_settle_is_reported(monkeypatch):
-    monkeypatch.setattr(settling, "_STEPS", 2)
+    monkeypatch.setattr(settling, "_STEPS", 1)
     assert jspca.fit(Y, **FILL).status == Status.UNSETTLED
     with pytest.warns(ConvergenceWarning, match="refining did not converge"):
         SpatialPCA(refine=True).fit(X)

@@ -43,7 +43,8 @@ def test_the_failure_of_any_descent_is_the_fits_status(reweight, module, monkeyp
 
 
 @pytest.mark.parametrize(
-    ("reweight", "step"), [(False, "the spatial median"), (True, "a fit that chose the rows")]
+    ("reweight", "step"),
+    [(False, "the spatial median"), (True, "the centre from which rows were chosen")],
 )
 def test_the_warning_names_the_step(reweight, step, monkeypatch):
     _stall(monkeypatch, centre, 0)

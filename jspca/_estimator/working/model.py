@@ -76,6 +76,21 @@ class Model(NamedTuple):
         return Dense(x).standardised(self.centre, self.scales).x
 
 
+def divergence(old: Model, new: Model, k: int) -> Array:
+    """Return how far the centre and the first k components have moved, as a log likelihood a row.
+
+    The further components may drift for long among the noise, and that does not matter.
+    """
+    xp, shrinkage = namespace(old.scales), 1 - (old.remainder / old.variances) ** 0.5
+    growth = (new.remainder / old.remainder) ** 0.5
+    shift = (new.centre - old.centre) / old.scales / old.remainder**0.5
+    vectors = xp.concatenate([growth * new.loadings[:k], old.loadings[:k], shift[None]])
+    whitened = vectors - dot(dot(vectors, old.components.T) * shrinkage, old.components)
+    gram = dot(whitened, whitened.T)
+    own = (gram[:k, :k] ** 2).sum() + (gram[k:-1, k:-1] ** 2).sum()
+    return (own - 2 * (gram[:k, k:-1] ** 2).sum()) / 4 + gram[-1, -1] / 2
+
+
 def over_cells(left: Array, right: Array, marks: Array) -> Array:
     """Return the inner products (b, a, m) of (a, p) and (b, p) rows, over m sets of columns."""
     return repeat(len(right), lambda b, right: (right, dot(left * right[b], marks.T)), right)[1]

@@ -14,13 +14,15 @@ from jspca._arrays.inputs import as_counts, mean_one
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import Block, Table
 from jspca._arrays.numerics import dot, epsilon, inner, norm, project_out, ratio, scramble, where
-from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.runtime import Array, is_jax, namespace
 from jspca._arrays.spectra import leading_axes
 from jspca._arrays.status import Status
 from jspca._arrays.sums import long_dot, total
 from jspca._estimator.working import tails
-from jspca._estimator.working.model import Model, Pattern, completed, supported
+from jspca._estimator.working.model import Model, Pattern, completed, divergence, supported
+from jspca._solver.pilot import sample_positions
 
+_LONG, _SAMPLED = 2**15, 16  # a host table of so many rows starts from one row in so many
 _FURTHER, _ROWS_EACH = 6, 30  # components beyond the fit's, and the rows that each needs
 _SPARE = 2  # vectors beyond the components, which speed their convergence
 _TOLERANCE = 1e-5, 5e-4  # on the change in a row's mean log likelihood, to refine and to fill
@@ -44,7 +46,8 @@ class _State(NamedTuple):
     model: Model
     basis: Array  # the components, and then the spare vectors
     likelihood: Array
-    change: Array
+    change: Array  # in the likelihood
+    move: Array  # of what is wanted, on the same scale
     pace: Array  # the share of a step that is taken
     number: Array
 
@@ -161,7 +164,8 @@ def _step(state: _State, sums: _Sums, task: Task, count: Array, least: Array) ->
     change = sums.likelihoods[tail] - state.likelihood
     turned_back = ~is_early & (change * state.change < 0)
     pace = where(turned_back, xp.maximum(state.pace / 2, 1 / 8), state.pace)
-    return _State(model, basis, sums.likelihoods[tail], change, pace, state.number + 1)
+    move = abs(change) if task.gaps else divergence(state.model, model, task.rank)
+    return _State(model, basis, sums.likelihoods[tail], change, move, pace, state.number + 1)
 
 
 def _first_basis(axes: Array) -> Array:
@@ -178,6 +182,12 @@ def model_rank(k: int, p: int) -> int:
     return max(min(k + _FURTHER, p - 1), k)
 
 
+def first_rows(table: Table) -> np.ndarray | None:
+    """Return the rows from which a long host table's model is started."""
+    n = table.shape[0]
+    return None if is_jax(table) or n < _LONG else sample_positions(n, n // _SAMPLED)
+
+
 def settle(
     start: Model, table: Table, weights: Array | None, task: Task, wanted: Array
 ) -> tuple[Model, Array]:
@@ -191,7 +201,7 @@ def settle(
     )
 
     def unsettled(state: _State) -> Array:
-        return wanted & ((state.number < 3) | (abs(state.change) > tolerance))
+        return wanted & ((state.number < 2 + task.gaps) | (state.move > tolerance))
 
     def step(state: _State) -> _State:
         def in_block(block: Block, rows: Any) -> _Sums:
@@ -202,6 +212,6 @@ def settle(
         return _step(state, sums, task, count, _LEAST_SIZE * start.variances.max())
 
     zero = 0 * start.remainder
-    first = _State(start, _first_basis(start.components), zero, zero, 1 + zero, xp.int32(0))
+    first = _State(start, _first_basis(start.components), zero, zero, zero, 1 + zero, xp.int32(0))
     last, _ = iterate(lambda state: unsettled(state) & (state.number < _STEPS), step, first)
     return last.model, where(unsettled(last), np.int32(Status.UNSETTLED), np.int32(0))
