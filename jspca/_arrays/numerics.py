@@ -140,6 +140,12 @@ def norm(x: Array) -> Array:
     return size * rest
 
 
+def hypot(a: Array, b: Array) -> Array:
+    """Act as `hypot`, for two vectors. NumPy's own takes several times as long."""
+    xp = namespace(a, b)
+    return norm(np.array([a, b]).T) if xp is np else xp.hypot(a, b)
+
+
 def normalise(x: Array, norms: Array | None = None) -> Array:
     """Scale to unit length along the last axis, whose norms may be known. Zero stays zero."""
     if (norms := _norms_in_range(x, norms)) is not None:

@@ -32,8 +32,8 @@ def quantile_bounds(values: Array, weights: Array | None, level: float) -> tuple
     xp = namespace(values, weights)
     if xp is np and weights is not None and weights.ndim == 1:
         present = weights > 0
-        if present.any() and (weights[present] == weights.max()).all():
-            values, weights = values[..., present], None
+        if present.any() and (present == (weights == weights.max())).all():
+            values, weights = values if present.all() else values.compress(present, -1), None
     count = values.shape[-1]
     total: Array = values.dtype.type(count) if weights is None else frozen(weights).sum(axis=-1)
     slack = total * min(16 * epsilon(values), 0.25 / count)

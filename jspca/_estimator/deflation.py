@@ -5,7 +5,17 @@ from typing import Any
 
 from jspca._arrays import progress
 from jspca._arrays.control import repeat
-from jspca._arrays.numerics import inner, normalise, orientation, project_out, ratio, where
+from jspca._arrays.matrices.blocks import join_by_parts
+from jspca._arrays.numerics import (
+    dot,
+    hypot,
+    inner,
+    normalise,
+    orientation,
+    project_out,
+    ratio,
+    where,
+)
 from jspca._arrays.rounding import tilt_of
 from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.sums import total
@@ -45,14 +55,17 @@ def leverages_of(scores: Array, distances: Array, scales: Array, counts: Array |
     """
     xp = namespace(scores)
 
-    def put_back(number: Array, state: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        (lengths, leverages), k = state, len(scores) - 1 - number
-        lengths = xp.hypot(lengths, scores[k])  # of the rows to which this component was fitted
-        size = xp.maximum(lengths, scales[k])
-        length, score, reach = (ratio(a, size) for a in (lengths, scores[k], scales[k]))
-        squared_distances = (length**2 + reach**2) ** 2 - 4 * (score * reach) ** 2
-        pulls = score**2 / xp.sqrt(xp.maximum(squared_distances, 0.01))
-        return (lengths, leverages + ratio(pulls, total(pulls, counts))), None
+    def pulls_of(rows: slice) -> Array:
+        def put_back(number: Array, lengths: Array) -> tuple[Array, Array]:
+            k = len(scores) - 1 - number
+            own = scores[k, rows]
+            lengths = hypot(lengths, own)  # of the rows that this component was given
+            size = xp.maximum(lengths, scales[k])
+            length, score, reach = (ratio(a, size) for a in (lengths, own, scales[k]))
+            squared_distances = (length**2 + reach**2) ** 2 - 4 * (score * reach) ** 2
+            return lengths, score**2 / xp.sqrt(xp.maximum(squared_distances, 0.01))
 
-    (_, leverages), _ = repeat(len(scores), put_back, (distances, xp.zeros_like(distances)))
-    return leverages
+        return repeat(len(scores), put_back, distances[rows])[1]
+
+    pulls = join_by_parts(pulls_of, distances)
+    return dot(ratio(1, total(pulls, counts)), pulls)

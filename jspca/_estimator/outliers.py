@@ -7,6 +7,8 @@ import numpy as np
 
 from jspca._arrays.control import when
 from jspca._arrays.inputs import as_counts, mean_one
+from jspca._arrays.matrices.blocks import add_by_parts, join_by_parts
+from jspca._arrays.matrices.interfaces import part_of
 from jspca._arrays.numerics import norm, ratio, root, where
 from jspca._arrays.quantiles import median, quantile_bounds, rows_at_levels
 from jspca._arrays.rounding import wide_radius
@@ -40,16 +42,22 @@ class Limits(NamedTuple):
 
     def judge(self, scores: Array, distances: Array) -> Flags:
         """Flag rows by their scores (k, n). Along a component with no spread, any is too far."""
-        unbounded = ((scores != 0) & (self.spreads == 0)[:, None]).any(axis=0)
-        standard = ratio(scores.T, self.spreads)
-        within = abs(standard[:, 0]) if len(scores) == 1 else norm(standard)
-        within = where(unbounded, np.inf, within)
+
+        def length(rows: slice) -> Array:
+            own, spreads = scores[:, rows], self.spreads[:, None]
+            standard = ratio(own, spreads)
+            within = abs(standard[0]) if len(own) == 1 else norm(standard.T)
+            return where(((own != 0) & (spreads == 0)).any(axis=0), np.inf, within)
+
+        within = join_by_parts(length, distances)
         flagged = (within > self.score_cutoff) | (distances > self.orthogonal_cutoff)
         return Flags(within, distances, flagged)
 
 
 def _power(values: Array, exponent: float) -> Array:
     """Raise to a power, with derivative zero at zero."""
+    if namespace(values) is np:
+        return values**exponent
     return where(values == 0, 0, where(values == 0, 1, values) ** exponent)
 
 
@@ -183,10 +191,18 @@ def variance_ratios(scores: Array, distances: Array, weights: Array | None) -> A
     No row counts as longer than 1.5 times the upper quartile of the lengths that are not zero.
     Those do not depend on the number of components, so neither does a share.
     """
-    xp = namespace(scores)
-    lengths = norm(xp.concatenate([scores, distances[None]]).T)
+    xp, shares = namespace(scores), mean_one(weights)
+
+    def parts(rows: slice) -> Array:
+        return xp.concatenate([scores[:, rows], distances[None, rows]])
+
+    lengths = join_by_parts(lambda rows: norm(parts(rows).T), distances)
     present = (lengths > 0).astype(lengths.dtype) * (1 if weights is None else weights)
     low, high = quantile_bounds(lengths, present, 0.75)
     longest = where(present.any(), 0.75 * low + 0.75 * high, 1)
-    sizes, shares = xp.maximum(lengths, longest), mean_one(weights)
-    return ratio(total((scores / sizes) ** 2, shares), total((lengths / sizes) ** 2, shares))
+
+    def squares(rows: slice) -> Array:
+        return total((parts(rows) / xp.maximum(lengths[rows], longest)) ** 2, part_of(shares, rows))
+
+    sums = add_by_parts(squares, distances)
+    return ratio(sums[:-1], sums.sum())

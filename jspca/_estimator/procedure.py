@@ -9,7 +9,7 @@ from jspca._arrays.control import when
 from jspca._arrays.inputs import input_status
 from jspca._arrays.matrices.blocked import Blocked
 from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.numerics import where
+from jspca._arrays.numerics import norm, where
 from jspca._arrays.runtime import Array, is_jax, namespace
 from jspca._arrays.special import normal_quantile
 from jspca._arrays.status import failure, first_failure
@@ -17,12 +17,11 @@ from jspca._core.solution import Solution
 from jspca._estimator import outliers
 from jspca._estimator.gaps import complete
 from jspca._estimator.missing import Gaps, Stock
-from jspca._estimator.refining import model_of, refine
+from jspca._estimator.refining import model_for_cells, refine
 from jspca._estimator.result import Fit
 from jspca._estimator.reweighting import Choice, choose_rows, everyone
 from jspca._estimator.standardise import mad
 from jspca._estimator.subspace import Fitted, Given, Plan, Subspace, fit_subspace
-from jspca._estimator.working.cells import with_cell_spreads
 from jspca._estimator.working.filling import Filled
 from jspca._estimator.working.model import Model
 from jspca._inference.moments import Known
@@ -65,7 +64,10 @@ def _infer_first(plan: Plan, fitted: Fitted, weights: Array | None, level: Array
     progress.begin("standard errors")
     (fits, values, axes), estimated_centre = fitted.found, plan.centre == "spatial-median"
     first = Solution(*(field[0] for field in fits))
-    known = Known(values[0], axes[0], fitted.position.lengths)
+    lengths, scores, distances = fitted.position
+    xp = namespace(lengths)
+    across = norm(xp.concatenate([scores[1:], distances[None]]).T) if len(scores) > 1 else distances
+    known = Known(values[0], axes[0], lengths, xp.stack([scores[0], across]).T)
     return uncertainty(fitted.rows, weights, first, level, known, estimated_centre, plan.sampled)
 
 
@@ -116,8 +118,7 @@ def _estimate(plan: Plan, stock: Stock) -> _Outcome:
     elif plan.fill:  # there were no gaps, but new rows may have them
         model = complete(plan, stock.given, np.True_).model
     else:
-        model = model or model_of(papers.subspace, papers.position, given.weights)
-        model = with_cell_spreads(model, given.table, given.weights, gaps=False)
+        model = model_for_cells(model, papers, given)
     if filled:
         z = float(normal_quantile(plan.outlier_level))
         final = final._replace(position=filled.judged(final.subspace, final.position, z))

@@ -3,12 +3,14 @@
 from jspca._arrays import progress
 from jspca._arrays.control import repeat
 from jspca._arrays.inputs import as_counts, mean_one
+from jspca._arrays.matrices.interfaces import part_of
 from jspca._arrays.numerics import norm, orientation, where
 from jspca._arrays.quantiles import median
 from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.sums import weighted_mean
 from jspca._estimator.standardise import MAD_TO_SD
 from jspca._estimator.subspace import Fitted, Given, Plan, Position, Subspace
+from jspca._estimator.working.cells import with_cell_spreads
 from jspca._estimator.working.model import Model, supported
 from jspca._estimator.working.settling import Task, first_rows, model_rank, settle
 
@@ -25,6 +27,16 @@ def model_of(subspace: Subspace, position: Position, weights: Array | None) -> M
     (centre, scales, _), axes = subspace.standard, subspace.components
     left = xp.maximum(axes.shape[1] - counted.sum(dtype=scores.dtype), 1)
     return Model.of(centre, scales, axes, MAD_TO_SD * typical[:-1], typical[-1] / left**0.5)
+
+
+def model_for_cells(refined: Model | None, papers: Fitted, given: Given) -> Model:
+    """Return a model by which to judge single cells. A long table's spreads come from a sample."""
+    table, weights, position = given.table, given.weights, papers.position
+    if (rows := first_rows(table)) is not None and (weights is None or weights[rows].any()):
+        table, weights = table.take(rows), part_of(weights, rows)
+        position = Position._make(values[..., rows] for values in position)
+    model = refined or model_of(papers.subspace, position, weights)
+    return with_cell_spreads(model, table, weights, gaps=False)
 
 
 def refine(

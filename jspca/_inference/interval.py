@@ -8,23 +8,12 @@ import numpy as np
 
 from jspca._arrays.matrices.choose import for_passes
 from jspca._arrays.matrices.dense import Dense
-from jspca._arrays.matrices.interfaces import Block, Table
 from jspca._arrays.numerics import epsilon, norm, ratio, where
 from jspca._arrays.runtime import Array, frozen, is_jax, namespace
 from jspca._arrays.sums import total
 from jspca._core.solution import Solution
 from jspca._solver.ray import lengths_along, slope_terms
 from jspca._solver.rows import prepare
-
-
-def _in_plane(table: Table, direction: Array) -> Array:
-    """Return each row's parts (n, 2) along and across a direction. The ray sees nothing else."""
-
-    def parts(block: Block) -> tuple[Array]:
-        pair = block.times(direction), block.without(direction[None]).lengths()
-        return (namespace(direction).stack(pair, axis=1),)
-
-    return table.per_row(parts)[0]
 
 
 def _with_derivatives(ends: Array, plane: Array, weights: Array | None, slopes: Array) -> Array:
@@ -40,10 +29,13 @@ def _with_derivatives(ends: Array, plane: Array, weights: Array | None, slopes: 
 
 
 def accepted_lengths(
-    table: Table, weights: Array | None, solution: Solution, slopes: Array
+    plane: Array, weights: Array | None, solution: Solution, slopes: Array
 ) -> Array:
-    """Return the two lengths at which the slope reaches `slopes`. The weights have mean one."""
-    xp, plane = namespace(slopes), _in_plane(table, solution.direction)
+    """Return the two lengths at which the slope reaches `slopes`.
+
+    The ray sees only each row's parts (n, 2) along and across it. The weights have mean one.
+    """
+    xp = namespace(slopes)
     rows = prepare(for_passes(Dense(frozen(plane))), frozen(weights))
     axis, start = xp.asarray([1, 0], slopes.dtype), frozen(solution.scale) / rows.unit
     ends = lengths_along(rows, axis, frozen(slopes), start) * rows.unit

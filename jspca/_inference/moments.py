@@ -86,6 +86,7 @@ class Known(NamedTuple):
     sign_eigenvalue: Array
     sign_axis: Array
     lengths: Array
+    plane: Array  # each row's parts (n, 2) along and across the fit's direction
 
 
 def _relative_lengths(lengths: Array, solution: Solution) -> Array:

@@ -95,7 +95,7 @@ def uncertainty(
     bounded = xp.isfinite(factor)
     widening = where((rows <= _FEW_ROWS) & bounded, factor, 1)
     reach = z * widening * root(inner(direction, dot(meat, direction)) + means.share / rows)
-    interval = accepted_lengths(table, weights, solution, xp.stack([-reach, reach]))
+    interval = accepted_lengths(known.plane, weights, solution, xp.stack([-reach, reach]))
     scale_se, trusted = _scale_se(solution, spread, interval, z, widening)
     # The slope at the origin is 1 − 2φ. The test of φ allows for the choice of the direction.
     may_be_zero = p_value > (1 - level) / 2
@@ -131,5 +131,7 @@ def of_array(
     table, shares = Dense(x), mean_one(weights)
     signs = table.normalised()
     axis = eigh(weighted_gram(signs.x, shares))[1][:, -1]
-    known = Known(weighted_mean(signs.times(axis) ** 2, shares), axis, table.lengths())
+    parts = table.times(solution.direction), table.without(solution.direction[None]).lengths()
+    plane = namespace(x).stack(parts, axis=1)
+    known = Known(weighted_mean(signs.times(axis) ** 2, shares), axis, table.lengths(), plane)
     return uncertainty(table, weights, solution, level, known, estimated_centre, sampled)

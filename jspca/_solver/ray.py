@@ -1,12 +1,16 @@
 """The objective along one ray, where it is convex in ‖v‖²."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jspca._arrays.control import iterate
+from jspca._arrays.matrices.blocks import add_by_parts
+from jspca._arrays.matrices.interfaces import part_of
 from jspca._arrays.numerics import clip, epsilon, ratio, root, where
 from jspca._arrays.runtime import Array, namespace
+from jspca._arrays.sums import total
 from jspca._solver.eigenvector import exceeds_half
 from jspca._solver.polar import squared_distances
 from jspca._solver.rows import Rows
@@ -40,9 +44,13 @@ def lengths_along(rows: Rows, direction: Array, slopes: Array, start: Array = 0)
     sines = rows.squared_sines(direction, cosines)
     crosses = exceeds_half(rows.mean(cosines * cosines) + slopes / 2)
 
+    def means(lengths: Array, part: slice) -> tuple[Array, ...]:
+        z = xp.minimum(rows.lengths[part] * (1 / lengths[:, None]), 1 / eps)
+        terms, weights = slope_terms(z, cosines[part], sines[part]), part_of(rows.weights, part)
+        return tuple(total(term, weights) / rows.count for term in terms)
+
     def step(search: _Search) -> _Search:
-        z = xp.minimum(rows.lengths * (1 / search.length[:, None]), 1 / eps)
-        slope, curvature = map(rows.mean, slope_terms(z, cosines, sines))
+        slope, curvature = add_by_parts(functools.partial(means, search.length), cosines)
         excess = slope - slopes
         low = where(excess < 0, search.length, search.low)
         high = where(excess < 0, search.high, search.length)
@@ -52,7 +60,7 @@ def lengths_along(rows: Rows, direction: Array, slopes: Array, start: Array = 0)
         trusted = trusted & (low <= newton) & (newton <= high)
         closed = high - low <= 2 * eps * high
         length = where(trusted, newton, xp.sqrt(low) * xp.sqrt(high))
-        settled = trusted & (abs(change) < eps**0.75) & (abs(excess) < eps**0.5)
+        settled = trusted & (abs(change) < eps**0.5) & (abs(excess) < eps**0.5)
         length = where(search.done, search.length, where(closed, high, length))
         last_step, done = where(trusted, abs(change), 4), search.done | closed | settled
         return _Search(length, low, high, last_step, done, search.n_iter + 1)

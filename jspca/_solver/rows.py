@@ -7,6 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from jspca._arrays.control import when
+from jspca._arrays.matrices.blocks import add_by_parts
 from jspca._arrays.matrices.interfaces import Operator, part_of
 from jspca._arrays.numerics import binary_exponent, epsilon, power_of_two, ratio, where
 from jspca._arrays.rounding import touching_radius, wide_radius
@@ -76,10 +77,16 @@ class Rows:
 
     def typical_length(self) -> Array:
         """Return roughly the geometric mean of the lengths that are not zero."""
-        present = (self.lengths > 0).astype(self.lengths.dtype)
-        # Exponents stand in for logarithms; on average they fall short by a half.
-        exponents = binary_exponent(self.lengths).astype(present.dtype) + 0.5
-        return namespace(present).exp2(self.mean(present * exponents) / self.mean(present))
+
+        def sums(rows: slice) -> tuple[Array, Array]:
+            lengths, weights = self.lengths[rows], part_of(self.weights, rows)
+            present = (lengths > 0).astype(lengths.dtype)
+            # Exponents stand in for logarithms; on average they fall short by a half.
+            exponents = binary_exponent(lengths).astype(present.dtype) + 0.5
+            return total(present * exponents, weights), total(present, weights)
+
+        logarithm, count = add_by_parts(sums, self.lengths)
+        return namespace(count).exp2(logarithm / count)
 
     def squared_sines(self, direction: Array, cosines: Array) -> Array:
         """Return 1 − cos² without cancellation, at several times the cost of a product."""

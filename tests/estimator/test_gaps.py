@@ -152,9 +152,17 @@ def test_storage_order_units_and_copies_do_not_matter(options, tmp_path):
     np.testing.assert_allclose(copies.components, weighted.components, atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [FILL, EVERYTHING])
+def test_a_long_tables_sample_hardly_changes_the_residuals(monkeypatch):
+    x = rotated(settling._LONG)[0]
+    sampled = SpatialPCA(2).fit(x).cell_residuals(x[:50])
+    monkeypatch.setattr(settling, "_LONG", np.inf)
+    whole = SpatialPCA(2).fit(x).cell_residuals(x[:50])
+    np.testing.assert_allclose(sampled, whole, rtol=0.06, atol=0.02)
+
+
+@pytest.mark.parametrize("options", [FILL, EVERYTHING, {"refine": True}])
 def test_a_long_tables_sample_changes_little(options, monkeypatch):
-    y = holed(rotated(6000)[0])
+    y = holed(rotated(6000)[0], 0.2 * ("missing" in options))
     whole = jspca.fit(y, 2, **options).components
     monkeypatch.setattr(settling, "_LONG", 0)
     assert gaps.angle(jspca.fit(y, 2, **options).components, whole) < 0.15  # the error is 0.5

@@ -8,7 +8,7 @@ import numpy as np
 
 from jspca._arrays import progress
 from jspca._arrays.matrices.blocks import Index, block_rows, fill_blocks, slices
-from jspca._arrays.matrices.dense import Dense
+from jspca._arrays.matrices.dense import Dense, order_for
 from jspca._arrays.matrices.interfaces import WHOLE, combinations, part_of, products
 from jspca._arrays.rounding import Allowance, Floor
 from jspca._arrays.threads import sum_over
@@ -107,7 +107,7 @@ class Prepared(Blocked):
     The others are prepared again on each pass, while they are in the cache.
     """
 
-    kept: Any = None
+    kept: Any = None  # a list of blocks
     lengths: Any = None
 
     loss = 1.0
@@ -117,19 +117,25 @@ class Prepared(Blocked):
         """Measure the rows, and keep what fits."""
         (n, p), size = table.shape, table.block_size
         count = n if table.room >= 8 * n * p else int(table.room // (8 * size * p)) * size
-        kept, lengths = np.empty((count, p)), np.empty(n)
+        # Each block has its own stretch of one array, which the system provides in large pages.
+        space, lengths = np.empty(count * p), np.empty(n)
+        stretches = (space[start * p : (start + size) * p] for start in range(0, count, size))
+        kept = [stretch.reshape((-1, p), order=order_for(p)) for stretch in stretches]
 
         def prepare(block: Dense, rows: slice) -> None:
             lengths[rows] = block.lengths()
             if rows.start < count:
-                kept[rows] = block.x
+                kept[rows.start // size][:] = block.x
 
         table.add_up(prepare)
         return cls(table.source, 0, table.steps, kept, lengths)
 
     def block(self, rows: slice) -> Dense:
-        ready = rows.start < len(self.kept)
-        return Dense(self.kept[rows] if ready else super().block(rows).x, self.lengths[rows])
+        """Read a block, or its first rows."""
+        number, lengths = rows.start // self.block_size, self.lengths[rows]
+        if number < len(self.kept):
+            return Dense(self.kept[number][: len(lengths)], lengths)
+        return Dense(super().block(rows).x, lengths)
 
     def times(self, vector: np.ndarray) -> np.ndarray:
         return products(self, vector)

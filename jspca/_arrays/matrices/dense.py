@@ -1,7 +1,7 @@
 """Rows held whole: a JAX array, a small NumPy array, or one block of a large one."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,12 @@ from jspca._arrays.sums import long_dot
 
 _SAFE_CENTRE = 1e30  # subtracting a smaller one cannot overflow, even in float32
 _SINGLE_RANGE = 1e30  # what float32 holds, with room for a sum
+_NARROW = 16
+
+
+def order_for(p: int) -> Literal["C", "F"]:
+    """Store narrow NumPy rows by columns. NumPy's loops are slow along a short axis."""
+    return "F" if p <= _NARROW else "C"
 
 
 class Dense(NamedTuple):
@@ -68,7 +74,7 @@ class Dense(NamedTuple):
 
     def grams(self, weights: Sequence[Array | None], rough: bool = False) -> list[Array]:
         x = self.x
-        if namespace(x) is not np:
+        if namespace(x) is not np or x.shape[1] <= _NARROW:
             return [long_dot(x.T if w is None else x.T * w, x) for w in weights]
         if rough and _suits_single(x, weights):
             x = x.astype(np.float32)
@@ -81,7 +87,8 @@ class Dense(NamedTuple):
         if not len(basis):
             return self
         scores = dot(self.x, basis.T)
-        rest = dot(scores, -basis)
+        by_columns = namespace(scores) is np and order_for(self.shape[1]) == "F"
+        rest = dot(-basis.T, scores.T).T if by_columns else dot(scores, -basis)
         rest += self.x
         if len(basis) + 1 >= self.shape[1]:  # only a line is left, and rounding must not leave it
             rest = rest - dot(dot(rest, basis.T), basis)
@@ -94,7 +101,7 @@ class Dense(NamedTuple):
 
     def standardised(self, centre: Array, scales: Array, floor: Floor | None = None) -> "Dense":
         if namespace(self.x, centre) is np and abs(centre).max() < _SAFE_CENTRE:
-            rows = self.x - centre
+            rows = np.subtract(self.x, centre, order=order_for(len(centre)))
             if (scales != 1).any():
                 rows /= scales
         else:

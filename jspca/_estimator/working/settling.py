@@ -13,7 +13,17 @@ from jspca._arrays.control import iterate
 from jspca._arrays.inputs import as_counts, mean_one
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import Block, Table
-from jspca._arrays.numerics import dot, epsilon, inner, norm, project_out, ratio, scramble, where
+from jspca._arrays.numerics import (
+    dot,
+    epsilon,
+    hypot,
+    inner,
+    norm,
+    project_out,
+    ratio,
+    scramble,
+    where,
+)
 from jspca._arrays.runtime import Array, is_jax, namespace
 from jspca._arrays.spectra import leading_axes
 from jspca._arrays.status import Status
@@ -86,7 +96,7 @@ def _sums(state: _State, gaps: bool, count: Array, block: Block, shares: Array) 
     # The noise in a score counts as outside, so that a faint component is the same as none.
     whitened, noise = own / xp.sqrt(model.variances), model.remainder / model.variances
     within = norm(whitened * xp.sqrt(1 - noise))
-    outside = xp.hypot(distances / xp.sqrt(model.remainder), norm(whitened * xp.sqrt(noise)))
+    outside = hypot(distances / xp.sqrt(model.remainder), norm(whitened * xp.sqrt(noise)))
     shrink = _FAR / xp.maximum(xp.maximum(within, outside), _FAR)
     within, outside = (within * shrink) ** 2, (outside * shrink) ** 2
     scores, own = scores * shrink[:, None], own * shrink[:, None]
