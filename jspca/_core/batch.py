@@ -14,10 +14,11 @@ from jspca._arrays.conversion import Input
 from jspca._arrays.inputs import as_count, as_shaped
 from jspca._arrays.machine import cpu_count
 from jspca._arrays.runtime import is_traced
+from jspca._arrays.xla import native
 from jspca._arrays.xla.chunks import chunk_size, chunk_starts, even, join_chunks
 from jspca._arrays.xla.compiler import one_core_options
 from jspca._arrays.xla.devices import room_on, target_device, working_memory
-from jspca._arrays.xla.threads import on_all_cores
+from jspca._arrays.xla.threads import in_a_trace, on_all_cores
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.solution import Solution
 from jspca._core.solve import solve_checked
@@ -25,10 +26,7 @@ from jspca._solver.stopping import Stopping, stopping_rule
 
 T = TypeVar("T")
 
-
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros((), bool)
+_LEAST_SHARE = 2**14  # numbers that repay a thread
 
 
 _assemble = jax.jit(join_chunks, static_argnums=(0, 1))
@@ -67,8 +65,7 @@ def map_in_chunks(
     """
     data = arrays[0]
     device = target_device() if is_traced(data) else min(data.devices(), key=lambda d: d.id)
-    # Inside `jit` even concrete arrays give traced results, which must stay on this thread.
-    traced = is_traced(arrays, _probe())
+    traced = in_a_trace(arrays)  # and so must stay on this thread
     one_cpu = not traced and device.platform == "cpu" and len(data.devices()) == 1
     cores = cpu_count() if one_cpu else 1
     if size is None:
@@ -87,30 +84,49 @@ def map_in_chunks(
     return _assemble(count, size, on_all_cores(lambda starts: program(starts, *arrays), shares))
 
 
-def _solve_chunks(
-    method: str,
-    size: int,
-    starts: Array,
-    xs: Array,
-    weights: Array | None,
-    init: Array | None,
-    stopping: Stopping,
-) -> Solution:
-    def chunk(start: Array) -> Solution:
-        def take(array: Array | None) -> Array | None:
-            if array is None:
-                return None
-            if array.ndim == 1:
-                return jnp.broadcast_to(array, (size, len(array)))
-            return lax.dynamic_slice_in_dim(array, start, size)
+def _take(array: Array | None, start: Array, size: int) -> Array | None:
+    """Return some replicates' share of an argument. A vector is the same for all of them."""
+    if array is None:
+        return None
+    if array.ndim == 1:
+        return jnp.broadcast_to(array, (size, len(array)))
+    return lax.dynamic_slice_in_dim(array, start, size)
 
-        fit = jax.vmap(lambda *arrays: solve_checked(method, *arrays, stopping, chunked=True))
-        return fit(take(xs), take(weights), take(init))
 
-    return lax.map(chunk, starts)
+def _solve_chunks(method: str, size: int, starts: Array, *arrays: Any) -> Solution:
+    *stacks, stopping = arrays  # the data, the weights and the starting points
+    fit = jax.vmap(lambda *own: solve_checked(method, *own, stopping, chunked=True))
+    return lax.map(lambda start: fit(*(_take(stack, start, size) for stack in stacks)), starts)
+
+
+@functools.cache
+def _in_turn(size: int) -> Callable[..., Solution]:
+    """Return the function that fits a chunk one replicate at a time."""
+
+    def chunk(xs: Array, weights: Any, init: Any, stopping: Stopping, start: Array) -> Solution:
+        def fit(index: Array) -> Solution:
+            own = jax.tree.map(lambda stack: _take(stack, index, 1)[0], (xs, weights, init))
+            return solve_checked("accelerated", *own, stopping, chunked=True)
+
+        fits = lax.map(fit, start + jnp.arange(size, dtype=start.dtype))
+        return jax.tree.map(lambda field: field[None], fits)
+
+    return chunk
+
+
+def _solve_natively(arrays: tuple[Any, ...]) -> Solution | None:
+    """Give each core one loop over its share of small data sets, if that is possible."""
+    count, cores = len(arrays[0]), min(cpu_count(), -(-arrays[0].size // _LEAST_SHARE))
+    size = -(-count // cores)
+    starts = chunk_starts(count, size)
+    if not (program := native.program_for(_in_turn(size), (*arrays, starts[0]))):
+        return None
+    return _assemble(count, size, on_all_cores(lambda start: program(*arrays, start), starts))
 
 
 def _solve_stack(method: str, size: int | None, *arrays: Any) -> Solution:
+    if method == "accelerated" and size is None and (fits := _solve_natively(arrays)):
+        return fits
     return map_in_chunks(_solve_chunks, method, arrays, len(arrays[0]), size)
 
 
@@ -139,7 +155,8 @@ def solve_batch(
 
     The solver is vmapped over chunks, so the working memory does not grow with R. A bad
     replicate gets its own status and leaves the others alone. On a CPU, a call outside `jit`
-    uses every core. Replicates that are sharded over devices are fitted where they lie.
+    uses every core, and fits small data sets one by one in a compiled loop, which is faster.
+    Replicates that are sharded over devices are fitted where they lie.
 
     Parameters
     ----------

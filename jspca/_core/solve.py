@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jspca._arrays.conversion import Input
 from jspca._arrays.inputs import as_shaped, as_weights
+from jspca._arrays.xla import native
 from jspca._arrays.xla.chunks import cached_under_vmap
 from jspca._arrays.xla.sharding import with_automatic_axes
 from jspca._arrays.xla.transfer import as_data
@@ -17,6 +18,8 @@ from jspca._core.methods import run_method
 from jspca._core.solution import Solution
 from jspca._solver.eigenvector import Eigenpair
 from jspca._solver.stopping import Stopping, stopping_rule
+
+_BRIEF = 2**12  # numbers; optimising so brief a fit would double the wait, and gain nothing
 
 
 @functools.cache
@@ -52,6 +55,9 @@ def solve_checked(
     """
     fit = with_automatic_axes(_solver(method, chunked), x)
     return fit((x, weights), lax.stop_gradient(init), stopping, pair, laid_out)
+
+
+_by_default = functools.partial(solve_checked, "accelerated")
 
 
 def solve_on_host(method: str, x: Any, weights: Any, stopping: Stopping) -> Solution:
@@ -105,4 +111,8 @@ def solve(
     x = as_data(x)
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
     init = None if init is None else as_shaped(init, "init", x, x.shape[1:])
-    return solve_checked(method, x, as_weights(weights, x), init, stopping)
+    arrays = x, as_weights(weights, x), init, stopping
+    is_brief = method == "accelerated" and x.size <= _BRIEF
+    if is_brief and (program := native.program_for(_by_default, arrays, level=0)):
+        return program(*arrays)
+    return solve_checked(method, *arrays)

@@ -75,6 +75,11 @@ class Design:
         return "study" in self.about
 
     @property
+    def makes_only_fits(self) -> bool:
+        """Whether the statistic is known to be just the default solver, on rows of its own."""
+        return self.is_the_papers and self.pads and not self.shares_rows
+
+    @property
     def layout(self) -> Layout:
         """The cells, and their grouping."""
         return Layout(self.grid, self.axes_of(self.sampler), self.listed)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jspca._arrays.machine import cpu_count
-from jspca._arrays.xla import unstable
+from jspca._arrays.xla import native, unstable
 from jspca._arrays.xla.chunks import even
 from jspca._arrays.xla.devices import targeting, working_memory
 from jspca._simulation.design import Design, Results
@@ -86,12 +86,22 @@ class Programs:
         """Return what is equal for the steps that share a program."""
         return step.name, str(self._shapes(step, shape)), device
 
+    def _goes_in_turn(self, step: Step, device: Any) -> bool:
+        if not (step.positions and self.design.makes_only_fits):
+            return False
+        return native.suits(device, *step.arguments[-1].shape[-2:])
+
     def compiled(self, step: Step, shape: Shape, device: Any) -> tuple[Any, bool]:
         """Return a step's program, and whether it could deadlock a CPU unless it takes turns."""
 
         def build() -> tuple[Any, bool]:
+            shapes = self._shapes(step, shape)
             with targeting(device):
-                lowered = jax.jit(step.function).lower(*self._shapes(step, shape))
+                if self._goes_in_turn(step, device):
+                    in_turn = functools.partial(step.function, in_turn=True)
+                    if program := native.compiled(in_turn, *shapes):
+                        return program, False
+                lowered = jax.jit(step.function).lower(*shapes)
             suspect = device.platform == "cpu" and not self.design.is_the_papers
             risky = suspect and unstable.may_batch_lapack(lowered.as_text())
             return lowered.compile(self.compiler_options), risky

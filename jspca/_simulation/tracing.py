@@ -108,11 +108,19 @@ class Functions:
         return lax.map(jax.vmap(replicate), indices)
 
     def measure(
-        self, fixed: Fixed, seed: Array, indices: Array, cells: Any, padding: Any, samples: Any
+        self,
+        fixed: Fixed,
+        seed: Array,
+        indices: Array,
+        cells: Any,
+        padding: Any,
+        samples: Any,
+        in_turn: bool = False,
     ) -> Any:
         """Apply the statistic to (chunks, size) draws in (launches, width) cells.
 
         A cell is a label and numbers. `padding` holds the weights that padded draws need.
+        A chunk's replicates are vmapped, unless they are to go `in_turn`.
         """
 
         def launch(chunk: tuple[Array, Any], cells: Any) -> Any:
@@ -124,7 +132,7 @@ class Functions:
 
                 return _over(len(cells[0]), in_cell, cells)
 
-            return _over(indices.shape[1], replicate, chunk)
+            return lax.map(replicate, chunk) if in_turn else _over(len(chunk[0]), replicate, chunk)
 
         return lax.map(lambda chunk: lax.map(lambda c: launch(chunk, c), cells), (indices, samples))
 

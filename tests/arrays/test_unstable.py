@@ -16,7 +16,7 @@ from toy import run
 
 import jspca
 from jspca._arrays import runtime
-from jspca._arrays.xla import compiler, devices, settings, unstable
+from jspca._arrays.xla import compiler, devices, native, settings, unstable
 from jspca._simulation import processes
 
 X = np.ones((3, 2, 2), np.float32)
@@ -114,6 +114,26 @@ def test_the_compiler_options(monkeypatch):
     monkeypatch.setitem(compiler._ONE_CORE, "xla_long_gone", True)
     with pytest.warns(UserWarning, match="refuses the compiler option xla_long_gone, so"):
         assert compiler.one_core_options() == known
+
+
+@pytest.mark.parametrize("fault", ["gone", "refused"])
+def test_the_native_hint(fault, monkeypatch):
+    xs, weights = np.random.default_rng(0).normal(size=(5, 40, 3)) * [4, 1, 1], np.arange(40) % 3
+    xs[1, 0, 0] = np.nan
+    hinted = jspca.solve_batch(xs, weights=weights)  # a warning would be an error
+
+    def refuse(*_):
+        raise jax.errors.JaxRuntimeError("refused")
+
+    if fault == "gone":
+        monkeypatch.setattr(unstable, "_find", lambda *_: None)
+    else:
+        monkeypatch.setattr(native, "_lower", refuse)
+    monkeypatch.setattr(native, "_remembered", native._remembered.__wrapped__)
+    with pytest.warns(UserWarning, match="small fits as one function"):
+        vmapped = jspca.solve_batch(xs, weights=weights)
+    np.testing.assert_allclose(hinted.v, vmapped.v, atol=1e-9)
+    assert hinted.status.tolist() == vmapped.status.tolist() == [0, 3, 0, 0, 0]
 
 
 def test_the_memory_figure():

@@ -37,10 +37,10 @@ def _accepted(options: tuple[tuple[str, Any], ...]) -> bool:
     return True
 
 
-def one_core_options() -> dict[str, Any]:
+def one_core_options(further: dict[str, Any] | None = None) -> dict[str, Any]:
     """Return compiler options for programs that run side by side on a CPU. `XLA_FLAGS` wins."""
-    flags = os.environ.get("XLA_FLAGS", "")
-    wanted = tuple(option for option in _ONE_CORE.items() if option[0] not in flags)
+    flags, options = os.environ.get("XLA_FLAGS", ""), _ONE_CORE | (further or {})
+    wanted = tuple(option for option in options.items() if option[0] not in flags)
     if _accepted(wanted):
         return dict(wanted)
     refused = [option[0] for option in wanted if not _accepted((option,))]

@@ -13,6 +13,7 @@ from jspca._arrays.matrices.interfaces import WHOLE
 from jspca._arrays.numerics import dot
 from jspca._arrays.sums import long_dot
 from jspca._arrays.xla.devices import target_device
+from jspca._arrays.xla.sums import dividing_block
 
 _BLOCK_ROWS = range(1024, 255, -1)  # with so many, a batch's vectors stay in a core's cache
 _IDEAL_ROWS = 512
@@ -22,8 +23,7 @@ def _block_rows(n: int) -> int:
     """Choose a block that divides the rows. Blocks are for a CPU's cache, so a GPU gets none."""
     if target_device().platform != "cpu" or n <= _BLOCK_ROWS[0]:
         return n
-    divisors = (size for size in _BLOCK_ROWS if n % size == 0)
-    return min(divisors, key=lambda size: abs(size - _IDEAL_ROWS), default=n)
+    return dividing_block(n, _BLOCK_ROWS, _IDEAL_ROWS) or n
 
 
 @jax.tree_util.register_dataclass

@@ -12,10 +12,16 @@ from jspca._arrays.xla.control import varying_like
 BLOCK = 1024
 
 
-def _all_blocks_at_once(a: Array, b: Array) -> Array:
+def dividing_block(n: int, sizes: range, ideal: int) -> int | None:
+    """Return the size nearest to an ideal one that cuts n rows into equal blocks, if any does."""
+    divisors = (size for size in sizes if n % size == 0)
+    return min(divisors, key=lambda size: abs(size - ideal), default=None)
+
+
+def _all_blocks_at_once(a: Array, b: Array, block: int | None = None) -> Array:
     """Multiply (k, n) by (n, m) as one batch of short products, and add those up."""
     (k, n), m = a.shape, b.shape[1]
-    size = max(BLOCK, min(k, m))  # so that the products take less room than the factors
+    size = max(block or BLOCK, min(k, m))  # so that the products take less room than the factors
     count = n // size
     whole = count * size
     rest = dot(a[:, whole:], b[whole:])
@@ -27,7 +33,7 @@ def _all_blocks_at_once(a: Array, b: Array) -> Array:
 
 
 def _one_block_at_a_time(a: Array, b: Array) -> Array:
-    """Add the blocks by Kahan's method. To batch them, XLA's CPU code would copy the matrix."""
+    """Add the blocks by Kahan's method. To batch them, XLA's CPU code may copy the matrix."""
     count = len(b) // BLOCK
 
     def add(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -46,6 +52,9 @@ def _one_block_at_a_time(a: Array, b: Array) -> Array:
 def _on_one_device(a: Array, b: Array) -> Array:
     if len(a) == b.shape[1] == 1:
         return _all_blocks_at_once(a, b)
+    # If no rows are left over, the matrix is batched with no copy, and every core takes part.
+    if len(a) == 1 and (block := dividing_block(len(b), range(BLOCK // 8, 4 * BLOCK), BLOCK)):
+        return _all_blocks_at_once(a, b, block)
     return lax.platform_dependent(a, b, cpu=_one_block_at_a_time, default=_all_blocks_at_once)
 
 

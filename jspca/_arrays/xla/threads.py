@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 
 from jspca._arrays.machine import cpu_count
+from jspca._arrays.runtime import is_traced
 from jspca._arrays.xla.settings import with_these_settings
 
 T = TypeVar("T")
@@ -24,6 +25,16 @@ def _pool() -> ThreadPoolExecutor:
 
 if hasattr(os, "register_at_fork"):  # a forked child inherits the pool, but not its threads
     os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@jax.jit
+def _probe() -> jax.Array:
+    return jax.numpy.zeros((), bool)
+
+
+def in_a_trace(arrays: Any) -> bool:
+    """Say whether work on these arrays would be traced. Inside `jit`, even concrete ones' is."""
+    return is_traced(arrays) or is_traced(_probe())
 
 
 def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:

@@ -61,6 +61,12 @@ def look_for_the_cache_again() -> None:
         warnings.warn(lost("has no reset_cache", consequence), stacklevel=3)
 
 
+def with_attributes(result: Any, attributes: dict[str, str]) -> Any:
+    """Put attributes on the operation that made an array, if this JAX can."""
+    mark = _find("jax.experimental.xla_metadata", "set_xla_metadata")
+    return result if mark is None else mark(result, **attributes)
+
+
 def constants_limit() -> Any:
     """Return the setting that limits the arrays in a lowered program, or None as in JAX 0.10."""
     return _find("jax._src.config", "embedded_constants_max_bytes")
