@@ -35,11 +35,24 @@ def jobs() -> dict[str, Callable[[Any], Callable[[], Any]]]:
         x = jnp.asarray(draw((10_000, 100), 30, 3), dtype)
         return lambda: jspca.bootstrap(jax.random.key(0), x, 200)
 
-    def estimator(shape: tuple[int, int], k: int, offset: float, jspca: Any) -> Callable[[], Any]:
+    def estimator(shape: Any, k: int, offset: float, jspca: Any, **options: Any) -> Any:
         x = draw(shape, 10 if shape[1] < 100 else 30, 3) + offset
-        return lambda: jspca.SpatialPCA(k).fit(x).components_
+        return lambda: jspca.SpatialPCA(k, **options).fit(x).components_
 
-    found: dict[str, Any] = {}
+    def one_fit(jspca: Any) -> Callable[[], Any]:
+        x = jnp.asarray(draw((400, 3), 3, None))
+        return lambda: jspca.solve(x)
+
+    def fits(reweight: bool, jspca: Any) -> Callable[[], Any]:
+        program = jax.jit(jax.vmap(functools.partial(jspca.fit, reweight=reweight)))
+        return functools.partial(program, jnp.asarray(draw((200, 100, 3), 3, None) + 100))
+
+    found: dict[str, Any] = {"compiling solve (400, 3)": one_fit}
+    for flag in (False, True):
+        found[f"compiling jit(vmap(fit)), reweight={flag}"] = functools.partial(fits, flag)
+    for case in (CASES[1], ((1000, 100, 3), 3, None)):
+        name = f"solve_batch {case[0]}, lambda = {case[1]}, default tol"
+        found[name] = functools.partial(batch, case, "float64")
     for case in CASES:
         name = f"solve_batch {case[0]}, lambda = {case[1]}"
         found[f"{name}, float64"] = functools.partial(batch, case, "float64", tol=1e-6)
@@ -53,6 +66,9 @@ def jobs() -> dict[str, Callable[[Any], Callable[[], Any]]]:
         found[f"bootstrap (10000, 100), {dtype}"] = functools.partial(bootstrap, dtype)
     for shape in ((20, 3), (150, 4), (500, 10), (218, 18)):
         found[f"SpatialPCA {shape}"] = functools.partial(estimator, shape, 1, 100)
+    found["SpatialPCA (500, 10), reweighted"] = functools.partial(
+        estimator, (500, 10), 1, 100, reweight=True
+    )
     for k, offset in itertools.product((1, 5), (0, 100)):
         tall = functools.partial(estimator, (10**6, 100), k, offset)
         found[f"tall SpatialPCA (1000000, 100) + {offset}, k = {k}"] = tall

@@ -21,6 +21,7 @@ import jspca
 ROUNDS, OFFSET = 3, 100
 # The leading standard deviations; the others are 1. After one spike, components 2 to 5 are noise.
 SPECTRA = {"five spikes": [50, 15, 10, 7, 5], "one spike": [30]}
+TABLES = [(10**5, 100, 1), (10**6, 100, 1), (10**6, 100, 5), (10**6, 10, 2), (2000, 5000, 5)]
 
 
 def draw(n: int, p: int, spectrum: str) -> np.ndarray:
@@ -50,15 +51,16 @@ def peak(call: Callable[[], Any]) -> int:
 
 
 def compare(name: str, x: Any, k: int) -> None:
-    """Time both in turn, then trace the arrays that one fit allocates."""
-    model = jspca.SpatialPCA(k)
-    calls = lambda: PCA(k).fit(x), lambda: model.fit(x)
-    pca, ours = np.median([[seconds(call) for call in calls] for _ in range(ROUNDS)], axis=0)
+    """Time them in turn, then trace the arrays that one fit allocates."""
+    model, bare = jspca.SpatialPCA(k), jspca.SpatialPCA(k, inference=False)
+    calls = lambda: PCA(k).fit(x), lambda: model.fit(x), lambda: bare.fit(x)
+    pca, ours, quick = np.median([list(map(seconds, calls)) for _ in range(ROUNDS)], axis=0)
     assert model.converged_.all()
     extra = peak(calls[1])
     size = x.data.nbytes + x.indices.nbytes if sparse.issparse(x) else x.nbytes
     print(
         f"{name:46} PCA {pca:5.2f} s, SpatialPCA {ours:5.2f} s ({ours / pca:4.1f}x), "
+        f"without inference {quick:5.2f} s ({quick / pca:4.1f}x), "
         f"extra memory {extra / size:.2f}x the data",
         flush=True,
     )
@@ -115,7 +117,7 @@ def main(word: str = "") -> None:
     with tempfile.TemporaryDirectory() as folder:
         cases: dict[str, tuple[Callable[[], Any], int]] = {
             f"{n} x {p}, k = {k}, {spectrum}": (lambda a=(n, p, spectrum): draw(*a), k)
-            for n, p, k in ((10**5, 100, 1), (10**6, 100, 1), (10**6, 100, 5), (2000, 5000, 5))
+            for n, p, k in TABLES
             for spectrum in SPECTRA
         }
         tall = lambda: draw(10**6, 100, "five spikes")  # noqa: E731
@@ -129,7 +131,7 @@ def main(word: str = "") -> None:
         offsets(10**6, 100, 1)
         offsets(10**6, 100, 5)
     if word in "options":
-        for shape in ((500, 10, 1), (10**5, 100, 1), (10**5, 100, 5), (200, 5000, 3)):
+        for shape in ((500, 10, 1), (10**5, 100, 1), (10**5, 100, 5)):
             options(*shape)
 
 
