@@ -92,8 +92,9 @@ def run(arguments: argparse.Namespace) -> int:
         analysis = analyse(table.values, arguments.components, weights=None, **wanted, **options)
     fit, failures = analysis.fit, analysis.failures()
     dropped = int(n - fit.support.sum())
-    gaps = map(int, analysis.gaps[:3] if analysis.gaps else (0, 0, 0))
-    steps = Steps._make([*(options[name] for name in Steps._fields[:4]), True, *gaps])
+    chosen = {name: options[name] for name in ("center", "scale", "reweight", "refine")}
+    chosen.update(analysis.gaps.counts() if analysis.gaps else {})
+    steps = Steps(**chosen)
     summary = report(fit, table.columns, analysis.inference, arguments.level, dropped, steps)
     drawn = _bootstrap(arguments, fit, table, options) if arguments.bootstrap else None
     if drawn and drawn.failures:

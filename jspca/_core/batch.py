@@ -84,7 +84,7 @@ def map_in_chunks(
     return _assemble(count, size, on_all_cores(lambda starts: program(starts, *arrays), shares))
 
 
-def _take(array: Array | None, start: Array, size: int) -> Array | None:
+def _take(array: Array | None, start: Array, size: int) -> Any:
     """Return some replicates' share of an argument. A vector is the same for all of them."""
     if array is None:
         return None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 _EPSILON = float(np.finfo(float).eps)
-_UNFILLED: dict[str, Any] = {"_model": None, "_treatment": (), "_gaps": ()}
+_UNFILLED: dict[str, Any] = {"_model": None, "_treatment": (), "_gaps": {}}
 _LATER_OPTIONS: dict[str, Any] = {
     "whiten": False,
     "missing": "error",

@@ -21,6 +21,11 @@ class Gaps(NamedTuple):
     empty_rows: Array
     empty_columns: Array  # (p,) bool
 
+    def counts(self) -> dict[str, int]:
+        """Return what a summary reports."""
+        numbers = map(int, (self.cells, self.wrong_cells, self.empty_rows))
+        return dict(zip(("missing_cells", "wrong_cells", "empty_rows"), numbers, strict=True))
+
 
 class Stock(NamedTuple):
     """A table in which only rows that have weight hold NaN."""

@@ -126,6 +126,12 @@ def _estimate(plan: Plan, stock: Stock) -> _Outcome:
     return _Outcome(papers, final, choice, model, gaps, namespace(*steps).concatenate(steps))
 
 
+def _without_equal_rows(weights: Array, counts: Array) -> tuple[Array, Array]:
+    """Return the weights of the kept rows that had a say, and whether the others are most."""
+    others = where(counts > 0, weights, 0)
+    return where(others.any(), others, weights), others.any() & (2 * others.sum() <= weights.sum())
+
+
 def run(plan: Plan, stock: Stock) -> Analysis:
     """Carry out a plan."""
     papers, fitted, (weights, counts, _), model, gaps, statuses = _estimate(plan, stock)
@@ -142,10 +148,8 @@ def run(plan: Plan, stock: Stock) -> Analysis:
         law = outliers.plain_law(held_out, weights)
     deviations = mad(scores, weights)
     judges, spreads, most_are_equal = weights, deviations, False
-    if plan.reweight:  # equal rows that had no say in the choice do not set the limits either
-        others = where(counts > 0, weights, 0)
-        most_are_equal = others.any() & (2 * others.sum() <= xp.sum(weights))
-        judges = where(others.any(), others, weights)
+    if plan.reweight:
+        judges, most_are_equal = _without_equal_rows(weights, counts)
         spreads = when((judges != weights).any(), lambda: mad(scores, judges), deviations)
     limits, tied = outliers.set_limits(scores, spreads, judges, law, p, plan.outlier_level)
     limits, flags, widened = outliers.spare_the_majority(limits, scores, distances, given.weights)

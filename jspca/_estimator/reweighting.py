@@ -39,9 +39,11 @@ KEPT = 3.09  # the normal 99.9% point; trimming more would lock in the start's e
 _NEAR = 1.96
 _SAMPLE = len(LEVELS)
 _FURTHER, _ROWS_EACH = 6, 15  # components beyond the k-th, and the rows that each of them needs
-_FITS = 4  # to the least outlying half, to the half nearest that, and twice to the rows near those
+# What each fit of the search is made to. After these, the last two are to the rows near the bulk.
+_TO_ALL, _TO_LEAST_OUTLYING, _TO_NEAREST_HALF, _FITS = 0, 1, 2, 5
 _WITHIN = 0.5  # a side with more of its square in the subspace is skewness, or a group of its own
 _LARGEST = 0.27  # a larger group that is this near is taken for part of the bulk
+_GROUP, _GROUP_IN_LINE = 0.38, 0.3  # the least share of a group, and of one along the subspace
 _APART = 3.5  # deviations; nearer rows may be only a tail that earlier trimming has made prominent
 _ONE_SIDED = 2.3  # deviations, within which no row is dropped for lying on a crowded side
 
@@ -78,15 +80,12 @@ def _if_crowded(places: Places, side: Array, count: Array, k: int) -> Array:
 
 
 def _large_group(places: Places, bulk: Bulk, side: Array, cutoff: Array, k: int) -> Array:
-    """Mark a group that is too large and too near to be outliers, as a species in a table can be.
-
-    It needs over a third of the rows, or a little less if it lies almost along the subspace.
-    """
+    """Mark a group that is too large and too near to be outliers, as a species can be."""
     apart = (dot(places.whitened, side) > 3) & (places.distances < 2 * cutoff)
     along = norm(ratio(places.whitened[:, :k], bulk.precisions[:k]))
     share = apart.mean(dtype=along.dtype)
     is_in_line = where(apart, along - 2 * places.distances, 0).sum() > 0
-    return apart & ((share > 0.38) | (is_in_line & (share > 0.3)))
+    return apart & ((share > _GROUP) | (is_in_line & (share > _GROUP_IN_LINE)))
 
 
 class _Search(NamedTuple):
@@ -122,7 +121,7 @@ def _search(sample: Table, stretch: Array | None, start: Bulk, count: Array, k: 
         bulk = fit_bulk(sample, last.kept, last.bulk, k)
         own = places_of(bulk, sample, k, stretch)
         places = as_if_held_out(own, last.kept, count, k)
-        z = where(number == 1, _NEAR + 0 * count, KEPT)
+        z = where(number == _TO_NEAREST_HALF, _NEAR + 0 * count, KEPT)
         plain, held_out = (xp.stack([a.distances, a.off(k), a.off(0)]) for a in (own, places))
         law, whole = concentrated_law(held_out, None, count), held_out[2]
         towards = _side_of(places, whole > law.cutoff(_NEAR)[2])
@@ -138,14 +137,17 @@ def _search(sample: Table, stretch: Array | None, start: Bulk, count: Array, k: 
             rows = start.standard.rows(sample)
             return _least(outlyingness(rows, bulk.axes, bulk.precisions, k), 0 * count)
 
-        kept = when(number == 0, lambda: _least(whole, (k + 1) / (2 * count)), close)
-        kept = when(number < 0, least_outlying, where(kept.any(), kept, True))
+        def nearest_half() -> Array:
+            return _least(whole, (k + 1) / (2 * count))
+
+        kept = when(number == _TO_LEAST_OUTLYING, nearest_half, close)
+        kept = when(number == _TO_ALL, least_outlying, where(kept.any(), kept, True))
         return found._replace(kept=kept.astype(count.dtype)), None
 
     longest = xp.minimum(xp.sort(lengths)[_SAMPLE * 9 // 10], 1e4)
     drawn_in = where(lengths > longest, ratio(longest, lengths), 1) ** 2
     first = _Search(drawn_in, start, start.precisions, lengths[:2], lengths[0], lengths[:2])
-    return repeat(1 + _FITS, lambda number, last: refit(number - 1, last), first)[0]
+    return repeat(_FITS, refit, first)[0]
 
 
 def _commonest_point(keys: Array, sampled: Array, counts: Array) -> Array:

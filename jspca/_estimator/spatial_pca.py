@@ -203,11 +203,11 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             setattr(self, f"{name}_", value if value.ndim else value.item())
         offered = len(fit.support) if weights is None else np.count_nonzero(weights)
         # Plain tuples keep private names out of a pickle.
-        self._gaps = tuple(map(int, analysis.gaps[:3])) if analysis.gaps else ()
+        self._gaps = analysis.gaps.counts() if analysis.gaps else {}
         self._model = analysis.model and tuple(map(np.array, analysis.model))
         fill, cells = self.missing == "fill", self.reweight == "cells"
         self._treatment = fill, cells, float(self.outlier_level)
-        self._n_dropped = int(offered - fit.support.sum()) - sum(self._gaps[2:])
+        self._n_dropped = int(offered - fit.support.sum()) - self._gaps.get("empty_rows", 0)
         self.n_components_ = self._n_features_out = len(fit.components)
         self._spreads = analysis.limits.spreads
         self._noise = np.array(analysis.subspace.standard.noise)
@@ -262,7 +262,7 @@ class SpatialPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         """Return a printable report: loadings with standard errors, intervals and the test."""
         check_is_fitted(self)
         steps = Steps(
-            self.center, self.scale, self.reweight, self.refine, self._centre_counted, *self._gaps
+            self.center, self.scale, self.reweight, self.refine, self._centre_counted, **self._gaps
         )
         inference, dropped = self.inference_, self._n_dropped
         return report(self._results(), self._names(), inference, self.level, dropped, steps)

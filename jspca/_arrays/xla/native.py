@@ -33,7 +33,7 @@ def suits(device: Any, n: int, p: int) -> bool:
 def _lower(function: Callable[..., Any], shapes: tuple[Any, ...]) -> Any:
     def hinted(*arguments: Any) -> Any:
         (first, *others), structure = jax.tree.flatten(jax.jit(function)(*arguments))
-        return structure.unflatten([unstable.with_attributes(first, _HINT), *others])
+        return jax.tree.unflatten(structure, [unstable.with_attributes(first, _HINT), *others])
 
     return jax.jit(hinted).lower(*shapes)
 
