@@ -119,13 +119,14 @@ def _solve_natively(arrays: tuple[Any, ...]) -> Solution | None:
     count, cores = len(arrays[0]), min(cpu_count(), -(-arrays[0].size // _LEAST_SHARE))
     size = -(-count // cores)
     starts = chunk_starts(count, size)
-    if not (program := native.program_for(_in_turn(size), (*arrays, starts[0]))):
+    if (program := native.program_for(_in_turn(size), (*arrays, starts[0]))) is None:
         return None
     return _assemble(count, size, on_all_cores(lambda start: program(*arrays, start), starts))
 
 
 def _solve_stack(method: str, size: int | None, *arrays: Any) -> Solution:
-    if method == "accelerated" and size is None and (fits := _solve_natively(arrays)):
+    fits = _solve_natively(arrays) if method == "accelerated" and size is None else None
+    if fits is not None:
         return fits
     return map_in_chunks(_solve_chunks, method, arrays, len(arrays[0]), size)
 

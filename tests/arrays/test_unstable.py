@@ -136,6 +136,17 @@ def test_the_native_hint(fault, monkeypatch):
     assert hinted.status.tolist() == vmapped.status.tolist() == [0, 3, 0, 0, 0]
 
 
+def test_a_native_program_acts_as_a_jitted_one():
+    x = np.random.default_rng(0).normal(size=(40, 3)) * [4, 1, 1]
+    device = jax.devices()[0]
+    assert native.suits(device, *x.shape)
+    loose, placed = jspca.solve(x), jspca.solve(jax.device_put(x, device))
+    assert placed.v.committed and not loose.v.committed
+    np.testing.assert_allclose(loose.v, jax.jit(jspca.solve)(x).v, atol=1e-9)
+    with jax.debug_nans(True):
+        assert native.program_for(jnp.sum, (jnp.asarray(x),)) is None
+
+
 def test_the_memory_figure():
     compiled = jax.jit(lambda x: jnp.sort(x @ x.T)[0]).lower(np.ones((100, 2))).compile()
     assert devices.working_memory(compiled) >= 100 * 100 * 8

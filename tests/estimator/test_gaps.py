@@ -69,10 +69,12 @@ def test_the_fit_is_the_papers_fit_of_the_filled_table():
     assert model.explained_variance_ == pytest.approx([81, 16], rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:Most rows share")
 def test_a_table_of_low_rank_is_recovered():
     x = rotated(sd=(9, 4, 0, 0, 0, 0, 0, 0))[0]
     model = SpatialPCA(2, **FILL).fit(y := holed(x, 0.15))
     np.testing.assert_allclose(model.impute(y), x, atol=1e-3)
+    assert model.outliers(y)["is_outlier"].mean() < 0.07
 
 
 @pytest.mark.parametrize(("design", "kind"), MACROPCA.index)

@@ -13,7 +13,7 @@ from jspca._arrays.sums import long_dot
 
 _SAFE_CENTRE = 1e30  # subtracting a smaller one cannot overflow, even in float32
 _SINGLE_RANGE = 1e30  # what float32 holds, with room for a sum
-_NARROW = 16
+_NARROW = 16  # columns
 
 
 def order_for(p: int) -> Literal["C", "F"]:

@@ -8,15 +8,19 @@ some programs do not compile with it. So it is used only where jspca compiles, a
 import functools
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-from jax.sharding import NamedSharding, get_abstract_mesh
+import jaxlib.version
+from jax.sharding import get_abstract_mesh
 
 from jspca._arrays.xla import unstable
 from jspca._arrays.xla.compiler import one_core_options
+from jspca._arrays.xla.devices import target_device
 from jspca._arrays.xla.threads import in_a_trace
 
+# A compiler that cannot follow the hint may abort, so it is given only to those that were tried.
+_IS_TRIED = jaxlib.version.__version__.startswith(("0.10.", "0.11.", "0.12."))
 _COLUMNS, _CELLS = 20, 2**14  # beyond these, XLA's own matrix products are faster
 _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _OPTIONS = {
@@ -27,24 +31,42 @@ _OPTIONS = {
 
 def suits(device: Any, n: int, p: int) -> bool:
     """Say whether fits of (n, p) data are faster one by one."""
-    return device.platform == "cpu" and p <= _COLUMNS and n * p <= _CELLS
+    return _IS_TRIED and device.platform == "cpu" and p <= _COLUMNS and n * p <= _CELLS
 
 
 def _lower(function: Callable[..., Any], shapes: tuple[Any, ...]) -> Any:
+    @jax.jit
+    def using_everything(*arguments: Any) -> tuple[Any, list[Any]]:
+        """Before JAX 0.12.1, XLA aborts on such a function if it ignores an argument."""
+        return function(*arguments), [a[(0,) * a.ndim] for a in jax.tree.leaves(arguments)]
+
     def hinted(*arguments: Any) -> Any:
-        (first, *others), structure = jax.tree.flatten(jax.jit(function)(*arguments))
+        (first, *others), structure = jax.tree.flatten(using_everything(*arguments))
         return jax.tree.unflatten(structure, [unstable.with_attributes(first, _HINT), *others])
 
     return jax.jit(hinted).lower(*shapes)
 
 
-def compiled(function: Callable[..., Any], *shapes: Any, level: int = 3) -> Any:
+class Program(NamedTuple):
+    """A compiled function, whose second result is of no interest."""
+
+    executable: Any
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.executable(*arguments)[0]
+
+    def memory_analysis(self) -> Any:
+        """Return the compiler's figures."""
+        return self.executable.memory_analysis()
+
+
+def compiled(function: Callable[..., Any], *shapes: Any, level: int = 3) -> Program | None:
     """Return a function's program, or warn and return None if XLA does not take the hint."""
     options = one_core_options(_OPTIONS | {"xla_backend_optimization_level": level})
     try:
-        program = _lower(function, shapes).compile(options)
-        if 'inlineable="false"' in program.as_text():
-            return program
+        executable = _lower(function, shapes).compile(options)
+        if 'inlineable="false"' in executable.as_text():
+            return Program(executable)
     except jax.errors.JaxRuntimeError:
         pass
     what = "does not compile small fits as one function"
@@ -53,18 +75,29 @@ def compiled(function: Callable[..., Any], *shapes: Any, level: int = 3) -> Any:
 
 
 @functools.lru_cache(256)
-def _remembered(function: Any, level: int, structure: Any, kinds: Any, place: Any, *_: Any) -> Any:
-    shapes = (jax.ShapeDtypeStruct(*kind, sharding=place) for kind in kinds)
+def _remembered(function: Any, level: int, structure: Any, kinds: Any, *settings: Any) -> Any:
+    """Compile once for each shape, and for the `settings` that affect a program."""
+    shapes = (jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in kinds)
     return compiled(function, *structure.unflatten(shapes), level=level)
+
+
+def _is_ordinary(leaves: list[Any]) -> bool:
+    """Say whether JAX would simply run a program on these arrays, and on one device."""
+    config = jax.config
+    if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+        return False
+    if in_a_trace(leaves) or not get_abstract_mesh().empty:
+        return False
+    places = {leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array)}
+    return len(places) == 1 and leaves[0].device == target_device()
 
 
 def program_for(function: Callable[..., Any], arrays: tuple[Any, ...], level: int = 3) -> Any:
     """Return a program for arrays that are at hand on one CPU, or None. The first is the data."""
-    data, (leaves, structure) = arrays[0], jax.tree.flatten(arrays)
-    if in_a_trace(arrays) or jax.config.jax_disable_jit:
+    leaves, structure = jax.tree.flatten(arrays)
+    if not (_is_ordinary(leaves) and suits(target_device(), *leaves[0].shape[-2:])):
         return None
-    on_a_mesh = isinstance(data.sharding, NamedSharding) or not get_abstract_mesh().empty
-    if on_a_mesh or not suits(data.device, *data.shape[-2:]):
-        return None
-    kinds = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    return _remembered(function, level, structure, kinds, data.sharding, jax.enable_x64.value)
+    # As under `jit`, the results are committed to their device only if an argument is.
+    places = (leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
+    kinds = tuple((a.shape, a.dtype, place) for a, place in zip(leaves, places, strict=True))
+    return _remembered(function, level, structure, kinds, jax.enable_x64.value, target_device())

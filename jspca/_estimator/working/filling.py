@@ -57,7 +57,11 @@ class Filled(NamedTuple):
     def judged(self, subspace: Subspace, position: Position, z: float) -> Position:
         """Stretch filled rows' scores and distances, so that complete rows' cut-offs apply."""
         along, across = self.factors(subspace.standard.scales, subspace.components, z)
-        return Position(position.lengths, position.scores * along.T, position.distances * across)
+        # Rows that lie exactly in the subspace are filled only to a small part of σ.
+        units = self.model.scales / subspace.standard.scales
+        blur = self.model.remainder**0.5 * units.min() / 1000
+        distances = where(position.distances > blur, position.distances * across, 0)
+        return Position(position.lengths, position.scores * along.T, distances)
 
     def lost_deviations(self, weights: Array | None) -> Array:
         """Return the root of the mean variance that filling takes from each column."""
