@@ -26,6 +26,7 @@ from jspca._solver.stopping import Stopping, stopping_rule
 
 T = TypeVar("T")
 
+_NATIVE_COLUMNS = 12  # with more, vmapped products are as fast
 _LEAST_SHARE = 2**14  # numbers that repay a thread
 
 
@@ -116,8 +117,10 @@ def _in_turn(size: int) -> Callable[..., Solution]:
 
 def _solve_natively(arrays: tuple[Any, ...]) -> Solution | None:
     """Give each core one loop over its share of small data sets, if that is possible."""
-    count, cores = len(arrays[0]), min(cpu_count(), -(-arrays[0].size // _LEAST_SHARE))
-    size = -(-count // cores)
+    count, n, p = arrays[0].shape
+    if p > _NATIVE_COLUMNS:
+        return None
+    size = -(-count // min(cpu_count(), -(-count * n * p // _LEAST_SHARE)))
     starts = chunk_starts(count, size)
     if (program := native.program_for(_in_turn(size), (*arrays, starts[0]))) is None:
         return None

@@ -13,6 +13,7 @@ from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import WHOLE, Operator
 from jspca._arrays.numerics import dot, split_norm
 from jspca._arrays.sums import is_long, long_dot
+from jspca._arrays.xla.selection import may_be_sharded
 
 # Up to this many columns, a transposed copy repays its cost: products then run along the long
 # axis. Wider data is read where it lies and never copied.
@@ -80,12 +81,14 @@ def _batched_sum(size: int, batched: list[bool], *arrays: Array) -> tuple[Array,
 @custom_vmap
 def _transpose(x: Array) -> Array:
     """Transpose for real: without a barrier, XLA folds it back into slow, strided products."""
-    return lax.optimization_barrier(x.T)
+    if may_be_sharded(x):  # flattening would gather the rows
+        return lax.optimization_barrier(x.T)
+    # Merging two axes makes XLA move the data, and not merely relabel its layout.
+    return lax.optimization_barrier(x.T.ravel()).reshape(x.T.shape)
 
 
 @_transpose.def_vmap
 def _transpose_batch(size: int, batched: list[bool], xs: Array) -> tuple[Array, bool]:
-    # Merging two axes makes XLA move the data, and not merely relabel its layout.
     _, n, p = xs.shape
     return lax.optimization_barrier(xs.mT.reshape(size * p, n)).reshape(size, p, n), True
 
