@@ -14,6 +14,7 @@ from jspca._arrays.rounding import Allowance, Floor
 from jspca._arrays.threads import sum_over
 
 _GRAM_ROWS = 512  # fewer rows cannot repay adding up their p × p results
+_MERGED, _FEWEST = 2, 16  # blocks that a kept one may join, and the fewest that must remain
 _SHARES = 64  # working copies stay small if a block or a slab is at most one of so many
 
 
@@ -109,6 +110,7 @@ class Prepared(Blocked):
 
     kept: Any = None  # a list of blocks
     lengths: Any = None
+    length: int = 1  # of a block
 
     loss = 1.0
 
@@ -117,18 +119,26 @@ class Prepared(Blocked):
         """Measure the rows, and keep what fits."""
         (n, p), size = table.shape, table.block_size
         count = n if table.room >= 8 * n * p else int(table.room // (8 * size * p)) * size
+        # A kept block needs no working copy, so it can be longer, and cost fewer calls.
+        merged = max(min(_MERGED * block_rows(p), n // _FEWEST) // size, 1) if count == n else 1
+        length = merged * size
         # Each block has its own stretch of one array, which the system provides in large pages.
         space, lengths = np.empty(count * p), np.empty(n)
-        stretches = (space[start * p : (start + size) * p] for start in range(0, count, size))
+        stretches = (space[start * p : (start + length) * p] for start in range(0, count, length))
         kept = [stretch.reshape((-1, p), order=order_for(p)) for stretch in stretches]
 
         def prepare(block: Dense, rows: slice) -> None:
             lengths[rows] = block.lengths()
             if rows.start < count:
-                kept[rows.start // size][:] = block.x
+                number, first = divmod(rows.start, length)
+                kept[number][first : first + size] = block.x
 
         table.add_up(prepare)
-        return cls(table.source, 0, table.steps, kept, lengths)
+        return cls(table.source, 0, table.steps, kept, lengths, length)
+
+    @property
+    def block_size(self) -> int:
+        return self.length
 
     def block(self, rows: slice) -> Dense:
         """Read a block, or its first rows."""

@@ -10,7 +10,7 @@ from jspca._arrays.threads import sum_over
 Index = slice | np.ndarray
 
 CACHED = 2**18  # entries in a block, which is worked on several times
-_VECTORS = 16  # of one number a row, which a function of such vectors may make
+_VECTORS = 4  # of one number a row, which a function of such vectors may make
 
 
 def block_rows(p: int) -> int:
