@@ -12,9 +12,10 @@ _BLOCK_BYTES = 2**25
 _SHARED_CELLS = 16  # on a CPU; they all wait for the slowest, so more gains nothing
 _WORKING_COPIES = 12  # a worker's memory, in copies of a chunk's draws
 
-# A rough model of a GPU, which only decides what to pad.
+# A rough model of a device, which only decides what to pad.
 _COMPILE_SECONDS = 8
 _BYTES_A_SECOND = 2e12
+_CPU_BYTES_A_SECOND = 1.5e10  # low, since a CPU compiles sooner, and several programs at once
 _PASSES = 30  # over a table and its vectors, until a launch's slowest fit ends
 
 
@@ -85,11 +86,12 @@ def block_shape(device: Any, sample: Any, cells: int, replicates: int, shared: b
     return Shape(even(math.ceil(replicates / size), most), size, width)
 
 
-def seconds_per_row(sample: Any, cells: int, replicates: float, shared: bool) -> float:
-    """Model what one more row in each of a group's draws costs a GPU, by its memory traffic."""
+def seconds_per_row(device: Any, sample: Any, cells: int, replicates: float, shared: bool) -> float:
+    """Model what one more row in each of a group's draws costs, by its memory traffic."""
     _, p, itemsize = _table_in(sample)
     numbers = p * (1 if shared else cells) + PASS_VECTORS * cells
-    return _PASSES * replicates * numbers * itemsize / _BYTES_A_SECOND
+    speed = _CPU_BYTES_A_SECOND if device.platform == "cpu" else _BYTES_A_SECOND
+    return _PASSES * replicates * numbers * itemsize / speed
 
 
 def padded_rows(costs: dict[int, float]) -> dict[int, int]:

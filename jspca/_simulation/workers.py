@@ -46,7 +46,7 @@ class Workers:
         self.devices, self.programs = chosen_devices(), Programs(design)
         self._on_cpu = self.devices[0].platform == "cpu"
         rows = dict.fromkeys(groups, 0)
-        if design.pads and not self._on_cpu:
+        if design.makes_only_fits if self._on_cpu else design.pads:
             rows = self._padded_rows(replicates / team.count / len(self.devices))
         sample_shape = self.programs.functions.sample_shape
         self._samples = {group: sample_shape(c[0], rows[group]) for group, c in groups.items()}
@@ -77,7 +77,7 @@ class Workers:
             sample = self.programs.functions.sample_shape(cells[0], largest)
             places[group] = family, n = str((sample, len(cells))), cells[0]["n"]
             shared = self.programs.design.shares_rows
-            cost = plan.seconds_per_row(sample, len(cells), replicates, shared)
+            cost = plan.seconds_per_row(self.devices[0], sample, len(cells), replicates, shared)
             costs[family][n] = costs.setdefault(family, {}).get(n, 0) + cost
         return {group: plan.padded_rows(costs[family])[n] for group, (family, n) in places.items()}
 
