@@ -197,13 +197,12 @@ def choose_rows(plan: Plan, given: Given, stretch: Array | None = None) -> Choic
     positions = when(aside.any(), lambda: rows_at_levels(keys, counts, LEVELS), positions)
     sample, count = given.table.take(positions), xp.minimum(counts.sum(), _SAMPLE)
 
-    typical = lengths[positions[_SAMPLE // 2]]
+    sampled_lengths = lengths[positions]  # picking just one would gather sharded rows
+    typical = sampled_lengths[_SAMPLE // 2]
     standard = standard.in_units(where(typical > 0, magnitude(typical[None]), 1))
     width = min(k + _FURTHER, p)
     mixes = scramble(width * _SAMPLE, weights).reshape(width, _SAMPLE)
-    axes = normalise(
-        combinations(standard.rows(sample), ratio(mixes * typical, lengths[positions]))
-    )
+    axes = normalise(combinations(standard.rows(sample), ratio(mixes * typical, sampled_lengths)))
     used = xp.arange(width, dtype=count.dtype) + 1 <= k + count / _ROWS_EACH
     start = Bulk(standard, axes, 0 * axes[:, 0], 0 * count, used, _blur(sample, given.deviations))
     found = _search(sample, None if stretch is None else stretch[positions], start, count, k)

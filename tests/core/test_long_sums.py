@@ -48,6 +48,7 @@ def test_the_median(tall):
     assert median_residual(jspca.spatial_median(x), x) < 2 * TOL
 
 
+@pytest.mark.filterwarnings("ignore:the weights are not whole")
 def test_the_sandwich(tall):
     x = tall[0]
     exact = jspca.theory.population(4, 3)

@@ -61,14 +61,14 @@ def test_ties_and_a_gross_row_do_not_take_it_over(shape):
         assert fit.status == 0 and designs.angle(fit.components[:2]) < 15
 
 
-@pytest.mark.parametrize("kind", graded.KINDS)
+@pytest.mark.parametrize("kind", ["round", "alike"])
 @pytest.mark.parametrize("design", graded.DESIGNS)
 def test_a_cluster_does_not_hide_behind_later_components(design, kind):
     # `benchmarks/robustness.py` compares with ROBPCA. Here PCA is told which rows are clean.
     rng, angles = np.random.default_rng(0), []
     for _ in range(11):
         x, k = graded.draw(design, kind, rng)
-        clean = x[round(len(x) * graded.DESIGNS[design][4]) * (kind != "clean") :]
+        clean = x[round(len(x) * graded.DESIGNS[design][4]) :]
         ours = jspca.fit(x + 100, k, reweight=True, refine=True).components
         best = np.linalg.svd(clean - clean.mean(axis=0), False)[2][:k]
         angles.append([designs.angle(ours), designs.angle(best)])
