@@ -142,15 +142,14 @@ def run(plan: Plan, stock: Stock) -> Analysis:
 
     progress.begin("flagging outliers")
     held_out, p = fitted.held_out()[None], given.table.shape[1]
+    deviations = mad(scores, weights)
     if plan.reweight:
         law = outliers.concentrated_law(held_out, counts, counts.sum())
-    else:
-        law = outliers.plain_law(held_out, weights)
-    deviations = mad(scores, weights)
-    judges, spreads, most_are_equal = weights, deviations, False
-    if plan.reweight:
         judges, most_are_equal = _without_equal_rows(weights, counts)
         spreads = when((judges != weights).any(), lambda: mad(scores, judges), deviations)
+    else:
+        law = outliers.plain_law(held_out, weights)
+        judges, spreads, most_are_equal = weights, deviations, False
     limits, tied = outliers.set_limits(scores, spreads, judges, law, p, plan.outlier_level)
     limits, flags, widened = outliers.spare_the_majority(limits, scores, distances, given.weights)
     fit = Fit(

@@ -95,7 +95,7 @@ def _is_ordinary(leaves: list[Any]) -> bool:
 def program_for(function: Callable[..., Any], arrays: tuple[Any, ...], level: int = 3) -> Any:
     """Return a program for arrays that are at hand on one CPU, or None. The first is the data."""
     leaves, structure = jax.tree.flatten(arrays)
-    if not (_is_ordinary(leaves) and suits(target_device(), *leaves[0].shape[-2:])):
+    if not (suits(target_device(), *leaves[0].shape[-2:]) and _is_ordinary(leaves)):
         return None
     # As under `jit`, the results are committed to their device only if an argument is.
     places = (leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
