@@ -15,6 +15,7 @@ from jspca._arrays.machine import cpu_count
 _LEAST_SHARE = 16  # items a thread, so that the threads' working copies stay small beside the data
 
 _sharing = contextvars.ContextVar("sharing", default=False)
+_borrowed = contextvars.ContextVar("borrowed", default=0)  # cores
 _turn = threading.Lock()  # BLAS has one thread count for the whole process
 
 
@@ -35,12 +36,23 @@ def _blas() -> Any:
 
 
 @contextlib.contextmanager
-def _borrow_cores() -> Iterator[int]:
-    """Take over the cores that BLAS may use, so that a limit set by the user or joblib holds."""
+def borrow_cores() -> Iterator[int]:
+    """Take over the cores that BLAS may use, so that a limit set by the user or joblib holds.
+
+    BLAS's own threads spin for a while after each call, and would slow the next `sum_over`. So
+    a caller that has little for BLAS to do between sums should borrow once, around them all.
+    """
+    if cores := _borrowed.get():
+        yield cores
+        return
     with _turn:
         cores = min([cpu_count(), *(library["num_threads"] for library in _blas().info())])
-        with _blas().limit(limits=1):
-            yield cores
+        token = _borrowed.set(cores)
+        try:
+            with _blas().limit(limits=1):
+                yield cores
+        finally:
+            _borrowed.reset(token)
 
 
 def _add(total: Any, term: Any) -> Any:
@@ -72,7 +84,7 @@ def sum_over(
         wanted = itertools.takewhile(lambda _: not stop.is_set(), share)
         return functools.reduce(add, map(function, wanted))
 
-    with _borrow_cores() as available, ThreadPoolExecutor(available) as pool:
+    with borrow_cores() as available, ThreadPoolExecutor(available) as pool:
         cores = min(available, max(len(items) // _LEAST_SHARE, 2))
         try:
             # A copy of the context carries NumPy's error state.

@@ -16,7 +16,7 @@ from jspca._arrays.inputs import (
     input_status,
     mean_one,
 )
-from jspca._arrays.matrices.choose import host_table, is_sparse, stored_epsilons
+from jspca._arrays.matrices.choose import cores_for, host_table, is_sparse, stored_epsilons
 from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.numerics import epsilon
 from jspca._arrays.runtime import Array, is_jax, is_traced, quietly
@@ -168,7 +168,7 @@ def _carry_out(plan: Plan, given: Given, names: Sequence[Any] | None) -> Analysi
 
         analysis = run_compiled(plan, given)
     else:
-        with quietly():
+        with quietly(), cores_for(given.table):
             stock = take_stock(plan, given)
             _raise_for(stock.fault, given, stock.gaps, names)
             analysis = run(plan, stock)

@@ -1,6 +1,7 @@
 """Large, mapped and sparse tables: their fits, their memory and their passes."""
 
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from support import (
     sign_eigenpair,
     spiked,
 )
+from threadpoolctl import threadpool_info
 
 import jspca
 from jspca._arrays.matrices.blocked import Prepared
@@ -176,3 +178,14 @@ def test_a_bad_entry_is_refused(bad, options, store, two_threads):
     x[-1, 2] = bad
     with pytest.raises(ValueError, match="NaN or infinity"):
         jspca.fit(store(x), 2, **options)
+
+
+def test_blas_gets_its_threads_back_after_fits_that_overlap_or_fail(two_threads):
+    x = np.random.default_rng(0).normal(size=(30_000, 10)) * np.r_[5, [1] * 9] + 100
+    before, alone = threadpool_info(), jspca.fit(x).components
+    with ThreadPoolExecutor(3) as pool:
+        failing, *others = (pool.submit(jspca.fit, table) for table in (x * np.nan, x, x))
+        assert isinstance(failing.exception(), ValueError)
+        for other in others:
+            np.testing.assert_array_equal(other.result().components, alone)
+    assert all(library in threadpool_info() for library in before)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jspca._arrays import progress
 from jspca._arrays.matrices.blocks import Index, block_rows, fill_blocks, slices
-from jspca._arrays.matrices.dense import Dense, order_for
+from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.interfaces import WHOLE, combinations, part_of, products
 from jspca._arrays.rounding import Allowance, Floor
 from jspca._arrays.threads import sum_over
@@ -125,7 +125,8 @@ class Prepared(Blocked):
         # Each block has its own stretch of one array, which the system provides in large pages.
         space, lengths = np.empty(count * p), np.empty(n)
         stretches = (space[start * p : (start + length) * p] for start in range(0, count, length))
-        kept = [stretch.reshape((-1, p), order=order_for(p)) for stretch in stretches]
+        order: Any = "F" if length >= p else "C"  # BLAS is twice as fast along the longer side
+        kept = [stretch.reshape((-1, p), order=order) for stretch in stretches]
 
         def prepare(block: Dense, rows: slice) -> None:
             lengths[rows] = block.lengths()

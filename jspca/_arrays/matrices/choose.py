@@ -1,5 +1,6 @@
 """Choose how to hold a caller's data, and how to lay it out for many passes."""
 
+import contextlib
 import sys
 from typing import Any
 
@@ -15,8 +16,10 @@ from jspca._arrays.matrices.selection import Selection
 from jspca._arrays.numerics import where
 from jspca._arrays.rounding import stored_epsilon, tolerable_loss
 from jspca._arrays.runtime import Array, is_jax
+from jspca._arrays.threads import borrow_cores
 
 _SURELY_FITS = 2**26  # bytes; a copy of this size needs no look at the machine
+_FEW_COLUMNS = 256  # up to here, p × p algebra gains little from several cores
 
 
 def is_sparse(x: Input) -> bool:
@@ -51,6 +54,12 @@ def host_table(x: Input, tol: float = 1e-10, room: float = np.inf) -> Table:
         require_axes(x.shape, "x")
         x = Selection(x)
     return held(Blocked(x, max(min(room, _room(x)), 0)))
+
+
+def cores_for(table: Table) -> contextlib.AbstractContextManager[Any]:
+    """Reserve the cores for a large table's passes, unless the work between those needs them."""
+    only_passes = isinstance(table, Blocked) and table.shape[1] <= _FEW_COLUMNS
+    return borrow_cores() if only_passes else contextlib.nullcontext()
 
 
 def like(table: Any, x: Array) -> Table:
