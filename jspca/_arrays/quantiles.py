@@ -6,10 +6,21 @@ from jspca._arrays.numerics import epsilon, where
 from jspca._arrays.runtime import Array, frozen, namespace
 
 
-def _by_rank(values: np.ndarray, low: float, high: float) -> tuple[Array, Array]:
-    """Select among equal weights, with no full sort."""
-    count = values.shape[-1]
-    first, last = max(int(np.ceil(low)) - 1, 0), min(int(high), count - 1)
+def ascending(values: Array) -> Array:
+    """Sort along the last axis."""
+    if namespace(values) is np:
+        return np.sort(values)
+    from jspca._arrays.xla import selection
+
+    return selection.ascending(values)
+
+
+def _ranks(count: int, low: float, high: float) -> tuple[int, int]:
+    """Return where the cumulative count of sorted values reaches `low`, and passes `high`."""
+    return max(int(np.ceil(low)) - 1, 0), min(int(high), count - 1)
+
+
+def _by_partition(values: np.ndarray, first: int, last: int) -> tuple[Array, Array]:
     values = np.array(values, order="C")
     values.partition(first)
     least = values[..., first][()]
@@ -38,13 +49,15 @@ def quantile_bounds(values: Array, weights: Array | None, level: float) -> tuple
     total: Array = values.dtype.type(count) if weights is None else frozen(weights).sum(axis=-1)
     slack = total * min(16 * epsilon(values), 0.25 / count)
     low, high = level * total - slack, level * total + slack
-    if xp is not np:
-        from jspca._arrays.xla.selection import by_bisection
+    if xp is np:
+        if weights is None:
+            return _by_partition(values, *_ranks(count, low, high))
+        return _by_sorting(values, weights, low, high)
+    from jspca._arrays.xla import selection
 
-        return by_bisection(values, weights, low, high)
-    if weights is None:
-        return _by_rank(values, low, high)
-    return _by_sorting(values, weights, low, high)
+    if weights is None and count <= selection.SORTED and not selection.may_be_sharded(values):
+        return selection.at_ranks(values, *_ranks(count, low, high))
+    return selection.by_bisection(values, weights, low, high)
 
 
 def median(values: Array, weights: Array | None) -> Array:

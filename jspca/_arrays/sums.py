@@ -5,8 +5,6 @@ larger total. In float32 that loses three digits by ten million rows, and a cert
 from such sums is false. Long sums are therefore taken in blocks. A host table already is.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from jspca._arrays.numerics import dot
@@ -36,16 +34,6 @@ def total(values: Array, weights: Array | None) -> Array:
         return np.add.reduce(values, axis=-1)  # which adds in pairs
     ones = namespace(values).ones
     return long_dot(values, ones(values.shape[-1], values.dtype) if weights is None else weights)
-
-
-def totals(vectors: Sequence[Array], weights: Array | None) -> list[Array]:
-    """Return the weighted sums of vectors, the first of which was made from the others."""
-    first, *others = (total(vector, weights) for vector in vectors)
-    if namespace(first) is not np:
-        from jspca._arrays.xla.compiler import outlived_by
-
-        first = outlived_by(first, *vectors[1:])
-    return [first, *others]
 
 
 def weighted_mean(values: Array, weights: Array | None) -> Array:

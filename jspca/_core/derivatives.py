@@ -13,6 +13,7 @@ from jspca._arrays.control import when
 from jspca._arrays.inputs import mean_one
 from jspca._arrays.numerics import dot, epsilon, inner, norm, normalise, ratio, where
 from jspca._arrays.sums import long_dot, total
+from jspca._arrays.xla.control import valued
 from jspca._arrays.xla.layouts import lay_out
 from jspca._core.solution import Solution
 from jspca._paper.objective import size_of
@@ -83,15 +84,6 @@ def no_tangent(value: Array) -> Any:
     return np.zeros(value.shape, jax.dtypes.float0)
 
 
-@jax.custom_jvp
-def _valued(formula: Array, value: Array) -> Array:
-    """Return `value`, with the derivative of a `formula` for it that is slower or less exact."""
-    return value
-
-
-_valued.defjvp(lambda primals, tangents: (_valued(*primals), tangents[0]))
-
-
 class _View(NamedTuple):
     """The rows as seen from a fit. All of it is constant to autodiff.
 
@@ -154,17 +146,17 @@ def _products(view: _View, y: Array, data: Data) -> _Products:
 
     def combine(coefficients: Array) -> Array:
         value = rows.combine(lax.stop_gradient(coefficients))
-        return _valued(long_dot(coefficients, signs) / rows.count, value)
+        return valued(long_dot(coefficients, signs) / rows.count, value)
 
-    squares = _valued(inner(signs, signs), jnp.ones_like(rows.lengths))
-    return _Products(_valued(dot(signs, y), view.cosines), squares, combine, mean_one(data[1]))
+    squares = valued(inner(signs, signs), jnp.ones_like(rows.lengths))
+    return _Products(valued(dot(signs, y), view.cosines), squares, combine, mean_one(data[1]))
 
 
 def _row_terms(view: _View, y: Array, products: _Products) -> tuple[Array, Array, Array, Array]:
     """Return r = ‖x‖², t = ‖v‖², a = x·y and D, as in `_paper.objective`, for v = ‖v‖y."""
     r, t = view.row_size**2 * products.squares, view.fit_size**2 * inner(y, y)
     a, exact = view.row_size * products.along, where(view.touching, 1, view.distances)
-    squares = _valued((r + t) ** 2 - 4 * (view.fit_size * a) ** 2, exact**2)
+    squares = valued((r + t) ** 2 - 4 * (view.fit_size * a) ** 2, exact**2)
     return r, t, a, where(view.touching, 0, jnp.sqrt(squares))
 
 
@@ -187,7 +179,7 @@ def solution_tangent(solution: Solution, data: Data, tangents: Data) -> Solution
     """Differentiate a fit. The root is y = v/‖v‖, with that length held constant."""
     view, identified = _view(data, solution), solution.identified
     unit = where(identified, lax.stop_gradient(solution.scale), 0)
-    y = where(identified, _valued(ratio(solution.v, unit), solution.direction), solution.direction)
+    y = where(identified, valued(ratio(solution.v, unit), solution.direction), solution.direction)
 
     def outputs(y: Array, data: Data) -> tuple[Array, ...]:
         products = _products(view, y, data)

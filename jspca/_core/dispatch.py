@@ -9,16 +9,14 @@ import numpy as np
 from jspca._arrays.inputs import input_status, mean_one
 from jspca._arrays.matrices.choose import for_passes
 from jspca._arrays.matrices.interfaces import Table
-from jspca._arrays.numerics import ratio
 from jspca._arrays.rounding import Noise
 from jspca._arrays.runtime import Array, frozen, is_jax, namespace
-from jspca._arrays.sums import weighted_mean
 from jspca._core.methods import finish
 from jspca._core.solution import Solution
 from jspca._solver import pilot
 from jspca._solver.accelerated import accelerated, at_origin
 from jspca._solver.centre import locate
-from jspca._solver.eigenvector import exact_value, exceeds_half, from_rows
+from jspca._solver.eigenvector import exceeds_half
 from jspca._solver.rows import prepare
 from jspca._solver.spectrum import Spectrum
 from jspca._solver.stopping import Stopping, stopping_rule
@@ -46,18 +44,6 @@ class Component(NamedTuple):
     sign_axis: Array
 
 
-def _in_jax(rest: Any, weights: Any, method: str, stopping: Stopping, tol: Array) -> Component:
-    from jspca._core.solve import solve_checked
-
-    rows = prepare(for_passes(frozen(rest)), frozen(mean_one(weights)))
-    pair = from_rows(rows, tol, stopping.max_iter, exact_value(tol))
-    fit = solve_checked(method, rest.x, weights, None, stopping, pair)
-    # The Rayleigh quotient is stationary, so it carries φ's derivative.
-    cosines = ratio(rest.times(pair.vector), rest.lengths())
-    quotient = weighted_mean(cosines**2, mean_one(weights))
-    return Component(fit, pair.value + (quotient - frozen(quotient)), pair.vector)
-
-
 def component_finder(
     centred: Table, noise: Noise, weights: Array | None, method: str, stopping: Stopping
 ) -> Callable[[Array, Array], Component]:
@@ -67,11 +53,17 @@ def component_finder(
     if method != "weiszfeld":  # whose tolerance is not a residual
         tol = namespace(stopping.tol).minimum(tol, stopping.tol)
 
-    def left_by(basis: Array, tilts: Array) -> Table:
+    def left_by(basis: Array, tilts: Array) -> Any:
         return centred.without(basis, noise.outside(frozen(basis), tilts))
 
+    def in_jax(basis: Array, tilts: Array) -> Component:
+        from jspca._core.solve import solve_with_pair
+
+        fit, pair = solve_with_pair(method, left_by(basis, tilts).x, weights, stopping, tol)
+        return Component(fit, pair.value, pair.vector)
+
     if is_jax(centred):
-        return lambda *found: _in_jax(left_by(*found), weights, method, stopping, tol)
+        return in_jax
     spectrum = Spectrum(centred, shares, tol, stopping.max_iter)
 
     def on_host(basis: Array, tilts: Array) -> Component:

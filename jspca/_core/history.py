@@ -75,7 +75,7 @@ def history(
     stopping = stopping_rule(method, x.dtype, tol, max_iter)
     capacity = max(_LEAST_STEPS, min(_USUAL_STEPS, _PATH_ENTRIES // x.shape[1]))
     while True:
-        solution, recorded = _run(method, x, weights, init, stopping, capacity)
+        solution, recorded, _ = _run(method, x, weights, init, stopping, capacity)
         needed = int(solution.n_iter) + 2  # with the start, and the search along the ray
         if needed <= capacity:
             break

@@ -1,5 +1,7 @@
 """Run a method on an array of either runtime, and make its answer a `Solution`."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jspca._arrays.inputs import input_status, mean_one
@@ -11,7 +13,7 @@ from jspca._arrays.runtime import Array, namespace
 from jspca._arrays.status import Status
 from jspca._core.solution import Solution
 from jspca._solver.accelerated import accelerated
-from jspca._solver.eigenvector import Eigenpair, from_rows
+from jspca._solver.eigenvector import Eigenpair, exact_value, from_rows
 from jspca._solver.rows import prepare
 from jspca._solver.stopping import Outcome, Stopping
 
@@ -35,6 +37,14 @@ def finish(outcome: Outcome, fault: Array) -> Solution:
     )
 
 
+class Run(NamedTuple):
+    """A fit, with the by-products that were asked for."""
+
+    solution: Solution
+    path: Array | None
+    pair: Eigenpair | None
+
+
 def run_method(
     method: str,
     x: Array,
@@ -42,17 +52,19 @@ def run_method(
     init: Array | None,
     stopping: Stopping,
     capacity: int | None = None,
-    pair: Eigenpair | None = None,
+    pair_tol: Array | None = None,
     laid_out: Operator | None = None,
-) -> tuple[Solution, Array | None]:
+) -> Run:
     """Fit checked input. Only the default method runs on NumPy.
 
-    With a `capacity`, also return that many iterates. `pair` is the sign eigenpair, if known, and
-    `laid_out` is x as an operator, if there is a better one than the usual.
+    With a `capacity`, also return that many iterates, and with a `pair_tol`, the sign eigenpair
+    with φ known to that. `laid_out` is x as an operator, if there is a better one than the usual.
     """
     rows = prepare(for_passes(Dense(x)) if laid_out is None else laid_out, mean_one(weights))
     fault = where(rows.finite, input_status(weights, init), np.int32(Status.NONFINITE_INPUT))
-    stopping = stopping.only_if(fault == 0)
+    stopping, pair = stopping.only_if(fault == 0), None
+    if pair_tol is not None:
+        pair = from_rows(rows, pair_tol, stopping.max_iter, exact_value(pair_tol))
 
     def eigenpair() -> Eigenpair:
         return from_rows(rows, stopping.tol, stopping.max_iter) if pair is None else pair
@@ -66,4 +78,4 @@ def run_method(
             outcome = alternatives.lbfgs(x, rows, eigenpair(), init, stopping, capacity)
         else:
             outcome = alternatives.weiszfeld(x, rows, init, stopping, capacity)
-    return finish(outcome, fault), outcome.path
+    return Run(finish(outcome, fault), outcome.path, pair)

@@ -105,7 +105,7 @@ def _refit(
     laid_out: Stretched | None = None,
 ) -> Solution:
     if not recentre:
-        return solve_checked(method, x, weights, None, stopping, None, laid_out)
+        return solve_checked(method, x, weights, None, stopping, laid_out)
     centre, status = spatial_median(x, weights, return_status=True)
     fit = solve_checked(method, x - centre, weights, None, stopping)
     status = where(status == 0, fit.status, status)

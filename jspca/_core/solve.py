@@ -8,13 +8,17 @@ import jax
 from jax import Array, lax
 
 from jspca._arrays.conversion import Input
-from jspca._arrays.inputs import as_shaped, as_weights
-from jspca._arrays.xla import native
+from jspca._arrays.inputs import as_shaped, as_weights, mean_one
+from jspca._arrays.numerics import dot, norm, ratio
+from jspca._arrays.sums import weighted_mean
 from jspca._arrays.xla.chunks import cached_under_vmap
+from jspca._arrays.xla.compiler import one_core_options
+from jspca._arrays.xla.control import valued
 from jspca._arrays.xla.sharding import with_automatic_axes
+from jspca._arrays.xla.threads import in_a_trace
 from jspca._arrays.xla.transfer import as_data
-from jspca._core.derivatives import Data, solution_tangent
-from jspca._core.methods import run_method
+from jspca._core.derivatives import Data, no_tangent, solution_tangent
+from jspca._core.methods import Run, run_method
 from jspca._core.solution import Solution
 from jspca._solver.eigenvector import Eigenpair
 from jspca._solver.stopping import Stopping, stopping_rule
@@ -23,16 +27,17 @@ _BRIEF = 2**12  # numbers; optimising so brief a fit would double the wait, and 
 
 
 @functools.cache
-def _solver(method: str, chunked: bool) -> Callable[..., Solution]:
-    def fit(data: Data, init: Any, stopping: Stopping, pair: Any, laid_out: Any) -> Solution:
-        return run_method(method, *data, init, stopping, None, pair, laid_out)[0]
+def _solver(method: str, chunked: bool) -> Callable[..., Run]:
+    def fit(data: Data, init: Any, stopping: Stopping, pair_tol: Any, laid_out: Any) -> Run:
+        return run_method(method, *data, init, stopping, None, pair_tol, laid_out)
 
     differentiable = jax.custom_jvp(fit if chunked else cached_under_vmap(fit))
 
     @differentiable.defjvp
-    def differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-        solution = differentiable(*primals)
-        return solution, solution_tangent(solution, primals[0], tangents[0])
+    def differentiate(primals: Any, tangents: Any) -> tuple[Run, Run]:
+        run = differentiable(*primals)
+        moved = solution_tangent(run.solution, primals[0], tangents[0])
+        return run, Run(moved, None, jax.tree.map(no_tangent, run.pair))
 
     return differentiable
 
@@ -44,7 +49,6 @@ def solve_checked(
     weights: Array | None,
     init: Array | None,
     stopping: Stopping,
-    pair: Eigenpair | None = None,
     laid_out: Any = None,
     chunked: bool = False,
 ) -> Solution:
@@ -54,10 +58,25 @@ def solve_checked(
     already over a chunk.
     """
     fit = with_automatic_axes(_solver(method, chunked), x)
-    return fit((x, weights), lax.stop_gradient(init), stopping, pair, laid_out)
+    return fit((x, weights), lax.stop_gradient(init), stopping, None, laid_out).solution
 
 
-_by_default = functools.partial(solve_checked, "accelerated")
+def solve_with_pair(
+    method: str, x: Array, weights: Array | None, stopping: Stopping, pair_tol: Array
+) -> tuple[Solution, Eigenpair]:
+    """Also return the sign eigenpair, with φ in full. Only φ has a derivative."""
+    solution, _, pair = _solver(method, False)((x, weights), None, stopping, pair_tol, None)
+    assert pair is not None
+    # The Rayleigh quotient is stationary, so it carries φ's derivative.
+    cosines = ratio(dot(x, pair.vector), norm(x))
+    quotient = weighted_mean(cosines**2, mean_one(weights))
+    return solution, pair._replace(value=valued(quotient, pair.value))
+
+
+@functools.cache
+def _unoptimised(method: str) -> Callable[..., Solution]:
+    options = one_core_options({"xla_backend_optimization_level": 0})
+    return jax.jit(functools.partial(solve_checked, method), compiler_options=options)
 
 
 def solve_on_host(method: str, x: Any, weights: Any, stopping: Stopping) -> Solution:
@@ -113,6 +132,6 @@ def solve(
     init = None if init is None else as_shaped(init, "init", x, x.shape[1:])
     arrays = x, as_weights(weights, x), init, stopping
     is_brief = method == "accelerated" and x.size <= _BRIEF
-    if is_brief and (program := native.program_for(_by_default, arrays, level=0)):
-        return program(*arrays)
+    if is_brief and not in_a_trace(arrays) and all(d.platform == "cpu" for d in x.devices()):
+        return _unoptimised(method)(*arrays)
     return solve_checked(method, *arrays)

@@ -24,6 +24,8 @@ from jspca._core.dispatch import Component
 
 def _next_axis(direction: Array, basis: Array) -> Array:
     """Orthonormalise a direction. Past the data's rank, take the least used coordinate axis."""
+    if not len(basis):
+        return direction
     positions = namespace(basis).arange(len(direction), dtype="int32")
     least_used = positions == inner(basis.T, basis.T).argmin().astype("int32")
     axis, spare = project_out(direction, basis), project_out(least_used.astype(basis.dtype), basis)
@@ -41,7 +43,7 @@ def deflate(
         progress.begin("component {} of {}", number + 1, count)
         (basis, tilts), slot = state, xp.arange(count, dtype="int32") == number
         found = find(basis[:-1], tilts[:-1])
-        basis = where(slot[:, None], _next_axis(found.fit.direction, basis), basis)
+        basis = where(slot[:, None], _next_axis(found.fit.direction, basis[:-1]), basis)
         return (basis, where(slot, tilt_of(found.fit.scale, found.sign_eigenvalue), tilts)), found
 
     blank = xp.zeros((count, len(like)), like.dtype)

@@ -10,7 +10,7 @@ from jspca._arrays.inputs import as_counts, mean_one
 from jspca._arrays.matrices.blocks import add_by_parts, join_by_parts
 from jspca._arrays.matrices.interfaces import part_of
 from jspca._arrays.numerics import norm, ratio, root, where
-from jspca._arrays.quantiles import median, quantile_bounds, rows_at_levels
+from jspca._arrays.quantiles import ascending, median, quantile_bounds, rows_at_levels
 from jspca._arrays.rounding import wide_radius
 from jspca._arrays.runtime import Array, frozen, namespace
 from jspca._arrays.special import chi_square_quantile, normal_quantile
@@ -84,8 +84,7 @@ class Law(NamedTuple):
 
 def shortest_half(values: Array) -> tuple[Array, Array]:
     """Return the midpoint and the normal deviation of the shortest half, along the last axis."""
-    xp, half = namespace(values), values.shape[-1] // 2
-    ordered = xp.sort(values, axis=-1)
+    ordered, half = ascending(values), values.shape[-1] // 2
     low, high = ordered[..., : values.shape[-1] - half], ordered[..., half:]
     widths = high - low
     narrowest = widths.min(axis=-1)

@@ -5,6 +5,7 @@ import numpy as np
 from jspca._arrays.control import repeat
 from jspca._arrays.matrices.interfaces import Table, combinations, products
 from jspca._arrays.numerics import dot, norm, normalise, ratio, scramble, where
+from jspca._arrays.quantiles import ascending
 from jspca._arrays.runtime import Array, namespace
 from jspca._estimator.outliers import shortest_half
 
@@ -17,7 +18,7 @@ _SKEW_STEPS, _STEPS = 2, 6
 def _drawn_in(whitened: Array) -> Array:
     """Shorten the longest tenth of the rows, and centre them."""
     xp, lengths = namespace(whitened), norm(whitened)
-    longest = xp.sort(lengths)[len(lengths) * 9 // 10]
+    longest = ascending(lengths)[len(lengths) * 9 // 10]
     rows = whitened * ratio(xp.minimum(lengths, longest), lengths)[:, None]
     return rows - rows.mean(axis=0)
 

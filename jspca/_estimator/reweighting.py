@@ -25,7 +25,7 @@ from jspca._arrays.numerics import (
     scramble,
     where,
 )
-from jspca._arrays.quantiles import rows_at_levels
+from jspca._arrays.quantiles import ascending, rows_at_levels
 from jspca._arrays.rounding import wide_radius
 from jspca._arrays.runtime import Array, frozen, namespace
 from jspca._arrays.sums import total
@@ -103,7 +103,7 @@ def _least(values: Array, extra: Array) -> Array:
     """Mark half of the sample, and a further share of it."""
     xp = namespace(values)
     half = xp.minimum((0.5 + extra) * _SAMPLE, _SAMPLE - 1).astype(np.int32)
-    return values <= xp.sort(values)[half] * (1 + wide_radius(values))
+    return values <= ascending(values)[half] * (1 + wide_radius(values))
 
 
 def _beyond(places: Places, search: _Search, k: int) -> Array:
@@ -144,7 +144,7 @@ def _search(sample: Table, stretch: Array | None, start: Bulk, count: Array, k: 
         kept = when(number == _TO_ALL, least_outlying, where(kept.any(), kept, True))
         return found._replace(kept=kept.astype(count.dtype)), None
 
-    longest = xp.minimum(xp.sort(lengths)[_SAMPLE * 9 // 10], 1e4)
+    longest = xp.minimum(ascending(lengths)[_SAMPLE * 9 // 10], 1e4)
     drawn_in = where(lengths > longest, ratio(longest, lengths), 1) ** 2
     first = _Search(drawn_in, start, start.precisions, lengths[:2], lengths[0], lengths[:2])
     return repeat(_FITS, refit, first)[0]
@@ -180,10 +180,12 @@ def everyone(given: Given) -> Choice:
 def choose_rows(plan: Plan, given: Given, stretch: Array | None = None) -> Choice:
     """Keep the rows that lie close to the bulk's subspace. `stretch` multiplies their distances."""
     given, k = frozen(given), plan.n_components
-    standard, _, status = given.standardise(plan)
+    xp, (n, p) = namespace(given.epsilons), given.table.shape
+    weights = xp.ones(n, given.table.dtype) if given.weights is None else given.weights
+    # The refit has weights. If this has too, JAX traces one median, and XLA reuses its kernels.
+    standard, _, status = (given if xp is np else given._replace(weights=weights)).standardise(plan)
     progress.begin("choosing the rows to keep")
-    rows, xp, (n, p) = standard.rows(given.table), namespace(standard.scales), given.table.shape
-    weights = xp.ones(n, rows.dtype) if given.weights is None else given.weights
+    rows = standard.rows(given.table)
     counts, slant = as_counts(weights), normalise(scramble(p, weights))
     lengths, tilts = rows.per_row(lambda block: (block.lengths(), block.times(slant)))
 
@@ -214,6 +216,7 @@ def choose_rows(plan: Plan, given: Given, stretch: Array | None = None) -> Choic
         return law.cutoff(KEPT) * found.inflations
 
     # A sample that misses some rows must not set their limits.
-    cutoffs = when(counts.sum() > _SAMPLE, from_every_row, found.cutoffs)
+    misses_some = np.bool_(n > _SAMPLE) if given.weights is None else counts.sum() > _SAMPLE
+    cutoffs = when(misses_some, from_every_row, found.cutoffs)
     kept = (aside & is_most) | ~_beyond(places, found._replace(cutoffs=cutoffs), k)
     return Choice(kept.astype(weights.dtype) * weights, counts, status)

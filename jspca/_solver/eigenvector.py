@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jspca._arrays.control import iterate
+from jspca._arrays.control import iterate, stored
 from jspca._arrays.numerics import epsilon, inner, plain_norm, ratio, scramble, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._solver.rows import Rows
@@ -24,13 +24,12 @@ class _State(NamedTuple):
     image: Array
     heading: Array  # the last search direction, orthogonal to `vector`
     heading_image: Array
-    settled: Array  # whether the previous iterate met the tolerance
-    n_iter: Array
+    pair: Eigenpair
 
 
 def _unit(vector: Array, fallback: Array) -> Array:
     length = plain_norm(vector)
-    return where(length > 0, vector * ratio(1, length), fallback)
+    return stored(where(length > 0, vector * ratio(1, length), fallback))
 
 
 def eigen_residual(vector: Array, image: Array) -> tuple[Array, Array]:
@@ -39,12 +38,13 @@ def eigen_residual(vector: Array, image: Array) -> tuple[Array, Array]:
     return quotient, ratio(plain_norm(image - quotient * vector), quotient)
 
 
-def _estimate(state: _State, tol: Array) -> Eigenpair:
-    quotient, residual = eigen_residual(state.vector, state.image)
+def _estimate(vector: Array, image: Array, n_iter: Array, settled: Array, tol: Array) -> Eigenpair:
+    """Read a pair from an iterate. `settled` says whether the one before it met the tolerance."""
+    quotient, residual = stored(eigen_residual(vector, image))
     # The image is a free power step, and ‖Au‖²/u′Au a lower bound on its Rayleigh quotient.
-    vector, value = _unit(state.image, state.vector), quotient * (1 + residual**2)
+    vector, value = _unit(image, vector), quotient * (1 + residual**2)
     # A small residual could belong to another eigenvector, so it must survive one more step.
-    return Eigenpair(vector, value, residual, state.n_iter, state.settled & (residual <= tol))
+    return Eigenpair(vector, value, residual, n_iter, settled & (residual <= tol))
 
 
 def leading_eigenpair(
@@ -59,11 +59,10 @@ def leading_eigenpair(
     `apply` multiplies by a positive semi-definite matrix of norm about one or less. Each step
     costs one product. The search ends early when `enough` says so.
     """
-    xp, generic = namespace(start), scramble(len(start), start)
+    xp, generic = namespace(start), stored(scramble(len(start), start))
 
     def running(state: _State) -> Array:
-        pair = _estimate(state, tol)
-        return ~pair.converged & ~enough(pair) & (state.n_iter < max_iter)
+        return ~state.pair.converged & ~enough(state.pair) & (state.pair.n_iter < max_iter)
 
     def step(state: _State) -> _State:
         vector, image = state.vector, state.image
@@ -81,19 +80,15 @@ def leading_eigenpair(
         cos, sin = xp.cos(angle), xp.sin(angle)
         moved = cos * vector + sin * search
         shrink = 1 / plain_norm(moved)
-        return _State(
-            moved * shrink,
-            (cos * image + sin * search_image) * shrink,
-            cos * search - sin * vector,
-            cos * search_image - sin * image,
-            _estimate(state, tol).residual <= tol,
-            state.n_iter + 1,
-        )
+        heading, heading_image = cos * search - sin * vector, cos * search_image - sin * image
+        vector, image = stored((moved * shrink, (cos * image + sin * search_image) * shrink))
+        pair = _estimate(vector, image, state.pair.n_iter + 1, state.pair.residual <= tol, tol)
+        return _State(vector, image, heading, heading_image, pair)
 
     vector = _unit(start, (xp.arange(len(start)) == 0).astype(start.dtype))
-    zero = xp.zeros_like(vector)
-    state = _State(vector, apply(vector), zero, zero, xp.bool_(False), xp.int32(0))
-    return _estimate(iterate(running, step, state)[0], tol)
+    image, zero = apply(vector), xp.zeros_like(vector)
+    first = _estimate(vector, image, xp.int32(0), xp.bool_(False), tol)
+    return iterate(running, step, _State(vector, image, zero, zero, first))[0].pair
 
 
 def exceeds_half(eigenvalue: Array) -> Array:

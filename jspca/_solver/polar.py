@@ -73,7 +73,7 @@ def _means(
     far = z2 * inverses
     pulls = far * cosines
     radial, sensitivity = pulls * pulls * sines * inverses, inverses * inverses
-    numbers = rows.means(values, inverses, far, radial, sensitivity)
+    numbers = map(rows.mean, (values, inverses, far, radial, sensitivity))
     return _Means._make([*numbers, 2 * rows.combine(pulls)])
 
 

@@ -12,7 +12,7 @@ from jspca._arrays.matrices.interfaces import Operator, part_of
 from jspca._arrays.numerics import binary_exponent, epsilon, power_of_two, ratio, where
 from jspca._arrays.rounding import touching_radius, wide_radius
 from jspca._arrays.runtime import Array, namespace
-from jspca._arrays.sums import total, totals
+from jspca._arrays.sums import total
 
 T = TypeVar("T")
 
@@ -61,10 +61,6 @@ class Rows:
     def sign_image(self, vector: Array) -> Array:
         """Multiply a vector by the sign covariance."""
         return self.add_up(lambda part: part.combine(part.cosines(vector)))
-
-    def means(self, *vectors: Array) -> list[Array]:
-        """Return the weighted means of several vectors that a pass has made from one another."""
-        return [value / self.count for value in totals(vectors, self.weights)]
 
     def mean(self, values: Array) -> Array:
         """Return the weighted mean of one value a row, along the last axis."""

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jspca._arrays.quantiles import median, quantile_bounds
+from jspca._arrays.quantiles import ascending, median, quantile_bounds
 
 compiled = jax.jit(quantile_bounds, static_argnums=2)
 
@@ -27,12 +27,24 @@ def test_weights_act_as_copies_in_both_runtimes(seed, n, level, most):
     for weights in (counts * 1.0, counts / 7):
         np.testing.assert_array_equal(quantile_bounds(values, weights, level), expected)
         np.testing.assert_array_equal(compiled(values, weights, level), expected)
+    np.testing.assert_array_equal(compiled(values, None, level), _expected(values, 1, level))
     plain = quantile_bounds(values[:, :n], None, level)
     np.testing.assert_array_equal(plain, _expected(values[:, :n], 1, level))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_a_median_moves_with_the_middle_values(dtype):
-    values = np.array([7, -np.inf, -2, 5, -2, 9], dtype)
-    value, gradient = jax.value_and_grad(median)(jax.numpy.asarray(values), None)
-    assert value == 1.5 and gradient.tolist() == [0, 0, 0.25, 0.5, 0.25, 0]
+@pytest.mark.parametrize("padding", [0, 300])  # a long vector is counted, and not sorted
+def test_a_median_moves_with_the_middle_values(dtype, padding):
+    values = np.array([7, -np.inf, -2, 5, -2, 9] + [-9, 20] * padding, dtype)
+    value, gradient = jax.jit(jax.value_and_grad(median))(values, None)
+    assert value == 1.5 and gradient.tolist() == [0, 0, 0.25, 0.5, 0.25, 0] + [0, 0] * padding
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_sorting_the_bits_sorts_the_numbers(dtype):
+    info = np.finfo(dtype)
+    sizes = np.array([0, info.tiny, 1, 1 + info.eps, 3, info.max, np.inf], dtype)
+    values = np.random.default_rng(0).permutation(np.r_[sizes, -sizes])
+    ordered, moved = jax.jvp(ascending, (values,), (values / 2,))
+    np.testing.assert_array_equal(ordered, np.sort(values))
+    np.testing.assert_array_equal(moved, np.sort(values) / 2)

@@ -9,6 +9,7 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import on_numpy
 import openpyxl
 import pytest
 from support import finish, start_python
@@ -136,15 +137,19 @@ def test_the_native_hint(fault, monkeypatch):
     assert hinted.status.tolist() == vmapped.status.tolist() == [0, 3, 0, 0, 0]
 
 
-def test_a_native_program_acts_as_a_jitted_one():
-    x = np.random.default_rng(0).normal(size=(40, 3)) * [4, 1, 1]
-    device = jax.devices()[0]
-    assert native.suits(device, *x.shape)
-    loose, placed = jspca.solve(x), jspca.solve(jax.device_put(x, device))
+@pytest.mark.parametrize("function, shape", [("solve", (40, 3)), ("solve_batch", (1, 40, 3))])
+def test_a_program_with_compiler_options_acts_as_a_jitted_one(function, shape):
+    x, fit = np.random.default_rng(0).normal(size=shape) * [4, 1, 1], getattr(jspca, function)
+    loose, placed = fit(x), fit(jax.device_put(x, jax.devices()[0]))
     assert placed.v.committed and not loose.v.committed
-    np.testing.assert_allclose(loose.v, jax.jit(jspca.solve)(x).v, atol=1e-9)
+    np.testing.assert_allclose(loose.v.ravel(), on_numpy.solve(x.reshape(40, 3)).v, atol=1e-9)
+
+
+def test_a_native_program_gives_way_to_debugging():
+    x = jnp.ones((40, 3))
+    assert native.program_for(jnp.sum, (x,))(x) == 120
     with jax.debug_nans(True):
-        assert native.program_for(jnp.sum, (jnp.asarray(x),)) is None
+        assert native.program_for(jnp.sum, (x,)) is None
 
 
 def test_the_memory_figure():

@@ -1,4 +1,4 @@
-"""Settings for XLA's CPU compiler, and a way round one of its slow paths."""
+"""Settings for XLA's CPU compiler."""
 
 import functools
 import os
@@ -7,9 +7,7 @@ from typing import Any
 
 import jax
 import jaxlib.version
-from jax import Array
 
-from jspca._arrays.xla.devices import target_device
 from jspca._arrays.xla.unstable import lost
 
 # JAX 0.10 still has an older code generator, which takes three fifths of the time.
@@ -47,13 +45,3 @@ def one_core_options(further: dict[str, Any] | None = None) -> dict[str, Any]:
     what = f"refuses the compiler option {', '.join(refused)}"
     warnings.warn(lost(what, "batches on a CPU may be slower"), stacklevel=1)
     return {name: value for name, value in wanted if name not in refused}
-
-
-def outlived_by(number: Array, *vectors: Array) -> Array:
-    """Return a number, and keep the loop behind it from writing over these finite vectors.
-
-    The older generator does not vectorise a loop whose output takes the place of an input.
-    """
-    if not _OLD_GENERATOR or target_device().platform != "cpu":
-        return number
-    return number + 0 * sum(vector[0] for vector in vectors)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jspca._arrays.numerics import where
+from jspca._arrays.xla.devices import target_device
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -17,6 +18,23 @@ U = TypeVar("U")
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """Choose between two pytrees."""
     return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
+
+
+def stored(tree: T) -> T:
+    """Keep a CPU's compiler from fusing what makes some arrays into each kernel that reads them."""
+    return lax.optimization_barrier(tree) if target_device().platform == "cpu" else tree
+
+
+@jax.custom_jvp
+def valued(formula: Array, value: Array) -> Array:
+    """Return `value`, with the derivative of a `formula` for it that is slower or less exact.
+
+    Unless it is differentiated, the formula is never compiled.
+    """
+    return value
+
+
+valued.defjvp(lambda primals, tangents: (valued(*primals), tangents[0]))
 
 
 @custom_vmap
@@ -79,21 +97,22 @@ def iterate(
     `watch` maps a state to a step number and a vector, stored in that row of the path. Rows
     that are never written stay NaN.
     """
-    leaves, structure = jax.tree.flatten(varying_like(state, state))
-    state = jax.tree.unflatten(structure, _batched_alike(leaves))
-    if watch is None or capacity is None:
-        return lax.while_loop(running, step, state), None
 
-    def record(state: T, path: Array) -> tuple[T, Array]:
-        index, vector = watch(state)
-        return state, path.at[jnp.maximum(index, 0)].set(vector, mode="drop")
+    def record(state: T, path: Array | None) -> tuple[Array, T, Array | None]:
+        if watch is not None and path is not None:
+            index, vector = watch(state)
+            path = path.at[jnp.maximum(index, 0)].set(vector, mode="drop")
+        # Under `vmap` each part of the state would repeat the test, if it were not carried along.
+        return running(state), state, path
 
-    vector = watch(state)[1]
-    return lax.while_loop(
-        lambda carry: running(carry[0]),
-        lambda carry: record(step(carry[0]), carry[1]),
-        record(state, jnp.full((capacity, len(vector)), jnp.nan, vector.dtype)),
-    )
+    path = None
+    if watch is not None and capacity is not None:
+        vector = watch(state)[1]
+        path = jnp.full((capacity, len(vector)), jnp.nan, vector.dtype)
+    first = record(state, path)
+    leaves, structure = jax.tree.flatten(varying_like(first, first))
+    first = jax.tree.unflatten(structure, _batched_alike(leaves))
+    return lax.while_loop(lambda now: now[0], lambda now: record(step(now[1]), now[2]), first)[1:]
 
 
 def repeat(count: int, step: Callable[[Array, T], tuple[T, U]], state: T) -> tuple[T, U]:

@@ -56,7 +56,7 @@ class _Narrow(NamedTuple):
         return self.sum(chosen.astype(self.columns.dtype))
 
     def quick_lengths(self) -> Array:
-        return _column_norms(self.columns)
+        return jnp.sqrt(_sum_of_squares(self.columns.__getitem__, len(self.columns)))
 
     def split_lengths(self) -> tuple[Array, Array]:
         return split_norm(self.columns.T)
@@ -96,12 +96,3 @@ def _transpose_batch(size: int, batched: list[bool], xs: Array) -> tuple[Array, 
 def _sum_of_squares(term: Callable[[int], Array], count: int) -> Array:
     """Add narrow data's columns one by one, which XLA fuses into a single vectorised loop."""
     return functools.reduce(jnp.add, [term(j) ** 2 for j in range(count)])
-
-
-def _column_norms(columns: Array) -> Array:
-    """Read the transposed copy. Only a branch keeps XLA from transposing again to do so."""
-    return lax.cond(
-        lax.optimization_barrier(jnp.array(True)),
-        lambda: jnp.sqrt(_sum_of_squares(columns.__getitem__, len(columns))),
-        lambda: columns[0],
-    )

@@ -26,6 +26,8 @@ _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 _OPTIONS = {
     "xla_cpu_experimental_ynn_fusion_type": "",  # such a function cannot call that library
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_backend_optimization_level": 3,
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # fewer copies of the loop's state
 }
 
 
@@ -60,11 +62,10 @@ class Program(NamedTuple):
         return self.executable.memory_analysis()
 
 
-def compiled(function: Callable[..., Any], *shapes: Any, level: int = 3) -> Program | None:
+def compiled(function: Callable[..., Any], *shapes: Any) -> Program | None:
     """Return a function's program, or warn and return None if XLA does not take the hint."""
-    options = one_core_options(_OPTIONS | {"xla_backend_optimization_level": level})
     try:
-        executable = _lower(function, shapes).compile(options)
+        executable = _lower(function, shapes).compile(one_core_options(_OPTIONS))
         if 'inlineable="false"' in executable.as_text():
             return Program(executable)
     except jax.errors.JaxRuntimeError:
@@ -75,10 +76,10 @@ def compiled(function: Callable[..., Any], *shapes: Any, level: int = 3) -> Prog
 
 
 @functools.lru_cache(256)
-def _remembered(function: Any, level: int, structure: Any, kinds: Any, *settings: Any) -> Any:
+def _remembered(function: Any, structure: Any, kinds: Any, *settings: Any) -> Any:
     """Compile once for each shape, and for the `settings` that affect a program."""
     shapes = (jax.ShapeDtypeStruct(shape, dtype, sharding=place) for shape, dtype, place in kinds)
-    return compiled(function, *structure.unflatten(shapes), level=level)
+    return compiled(function, *structure.unflatten(shapes))
 
 
 def _is_ordinary(leaves: list[Any]) -> bool:
@@ -92,7 +93,7 @@ def _is_ordinary(leaves: list[Any]) -> bool:
     return len(places) == 1 and leaves[0].device == target_device()
 
 
-def program_for(function: Callable[..., Any], arrays: tuple[Any, ...], level: int = 3) -> Any:
+def program_for(function: Callable[..., Any], arrays: tuple[Any, ...]) -> Any:
     """Return a program for arrays that are at hand on one CPU, or None. The first is the data."""
     leaves, structure = jax.tree.flatten(arrays)
     if not (suits(target_device(), *leaves[0].shape[-2:]) and _is_ordinary(leaves)):
@@ -100,4 +101,4 @@ def program_for(function: Callable[..., Any], arrays: tuple[Any, ...], level: in
     # As under `jit`, the results are committed to their device only if an argument is.
     places = (leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
     kinds = tuple((a.shape, a.dtype, place) for a, place in zip(leaves, places, strict=True))
-    return _remembered(function, level, structure, kinds, jax.enable_x64.value, target_device())
+    return _remembered(function, structure, kinds, jax.enable_x64.value, target_device())

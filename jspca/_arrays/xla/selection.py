@@ -1,4 +1,4 @@
-"""Order statistics by counting. XLA's sort is slow on a CPU, and gathers sharded rows."""
+"""Order statistics. XLA sorts floats slowly on a CPU, and any sort gathers sharded rows."""
 
 import jax
 import jax.numpy as jnp
@@ -6,7 +6,9 @@ import numpy as np
 from jax import Array, lax
 
 from jspca._arrays.numerics import where
-from jspca._arrays.xla.control import varying_like
+from jspca._arrays.xla.control import stored, valued, varying_like
+
+SORTED = 512  # values; among more, counting is quicker than sorting
 
 
 def _ordered_bits(values: Array) -> Array:
@@ -17,6 +19,27 @@ def _ordered_bits(values: Array) -> Array:
     return jnp.where(bits >= sign, ~bits, bits | sign)
 
 
+@jax.jit
+def ascending(values: Array) -> Array:
+    """Sort along the last axis. The bits sort four times as fast as the floats."""
+    keys = lax.sort(_ordered_bits(lax.stop_gradient(values)), is_stable=False)
+    sign = np.asarray(1 << (8 * keys.dtype.itemsize - 1), keys.dtype)
+    ordered = lax.bitcast_convert_type(jnp.where(keys >= sign, keys ^ sign, ~keys), values.dtype)
+    return valued(jnp.sort(values), ordered)
+
+
+def at_ranks(values: Array, first: int, last: int) -> tuple[Array, Array]:
+    """Return order statistics along the last axis. Each moves with the entries that equal it."""
+    ordered = ascending(lax.stop_gradient(values))
+
+    def at(rank: int) -> Array:
+        equal = values == ordered[..., rank, None]
+        return valued(where(equal, values, -np.inf).max(axis=-1), ordered[..., rank])
+
+    return stored((at(first), at(last)))
+
+
+@jax.jit
 def by_bisection(
     values: Array, weights: Array | None, low: Array, high: Array
 ) -> tuple[Array, Array]:

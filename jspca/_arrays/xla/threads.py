@@ -39,11 +39,7 @@ def in_a_trace(arrays: Any) -> bool:
 
 def on_all_cores(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """Map a function over items, the first on this thread and the others beside it."""
-
-    @with_these_settings
-    def call(item: Any) -> T:
-        return jax.block_until_ready(function(item))
-
+    call = with_these_settings(function)
     first, *others = items
     if threading.current_thread().name.startswith(_NAME):  # waiting for its own pool could hang
         return [call(item) for item in (first, *others)]
