@@ -114,15 +114,24 @@ def magnitude(x: Array) -> Array:
     return power_of_two(binary_exponent(abs(x).max(axis=-1)), x)
 
 
+@functools.cache
+def _faintest(dtype: np.dtype) -> float:
+    """Return the least norm that underflowing squares cannot spoil."""
+    return float(np.finfo(dtype).tiny) ** 0.5 / _epsilon(dtype)
+
+
 def _norms_in_range(x: Array, known: Array | None = None) -> Array | None:
-    """Return a NumPy matrix's row norms by the usual formula, if no square leaves the range."""
-    if type(x) is not np.ndarray or x.ndim != 2:
+    """Return a NumPy array's norms by the usual formula, if no square leaves the range."""
+    if type(x) is not np.ndarray:
         return None
     with quietly():
         norms = plain_norm(x) if known is None else known
-    faint = norms < float(np.finfo(x.dtype).tiny) ** 0.5 / epsilon(x)
-    safe = norms.max(initial=0) < np.inf and not (faint.any() and x[faint].any())
-    return norms if safe else None
+    least = _faintest(x.dtype)
+    if x.ndim == 1:
+        return norms if least <= norms < np.inf else None
+    if not norms.max(initial=0) < np.inf:
+        return None
+    return None if norms.min(initial=np.inf) < least and x[norms < least].any() else norms
 
 
 def split_norm(x: Array) -> tuple[Array, Array]:
@@ -149,7 +158,7 @@ def hypot(a: Array, b: Array) -> Array:
 def normalise(x: Array, norms: Array | None = None) -> Array:
     """Scale to unit length along the last axis, whose norms may be known. Zero stays zero."""
     if (norms := _norms_in_range(x, norms)) is not None:
-        return x * ratio(1, norms)[:, None]
+        return x * ratio(1, norms)[..., None]
     scaled = x * (1 / magnitude(x))[..., None]
     return scaled * ratio(1, root(inner(scaled, scaled)))[..., None]
 

@@ -39,7 +39,13 @@ def _leaves(tree: Any) -> Iterator[Any]:
 
 def is_jax(*trees: Any) -> bool:
     """Say whether any leaf of some nested tuples or lists is a JAX array."""
-    return "jax" in sys.modules and namespace(*_leaves(trees)) is not np
+    if "jax" not in sys.modules:
+        return False
+    others = [tree for tree in trees if type(tree) not in _HOST]
+    return any(
+        is_jax(*tree) if isinstance(tree, tuple | list) else namespace(tree) is not np
+        for tree in others
+    )
 
 
 @functools.cache

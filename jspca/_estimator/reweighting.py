@@ -113,6 +113,25 @@ def _beyond(places: Places, search: _Search, k: int) -> Array:
     return (places.distances > search.cutoffs[0]) | (off > search.cutoffs[1]) | crowded
 
 
+def _near(search: _Search, own: Places, places: Places, count: Array, z: Array, k: int) -> _Search:
+    """Set the cut-offs at a normal quantile, and keep the rows within them.
+
+    `places` are the rows' `own` places, with the fitted ones as if they had been held out.
+    """
+    xp, bulk = namespace(count), search.bulk
+    plain, held_out = (xp.stack([a.distances, a.off(k), a.off(0)]) for a in (own, places))
+    law, whole = concentrated_law(held_out, None, count), held_out[2]
+    towards = _side_of(places, whole > law.cutoff(_NEAR)[2])
+    side, cutoffs = _if_crowded(places, towards, count, k), law.cutoff(z)
+    inflations = xp.maximum(ratio(*(total(a[:2], search.kept) for a in (held_out, plain))), 1)
+    found = _Search(search.kept, bulk, side, cutoffs[:2], law.cutoff(0)[1], inflations)
+    # A half's last component is noisy, and may point at the outliers, which then lie within
+    # the subspace. So rows far out along it are left out here too, though not at the end.
+    close = ~_beyond(places, found, k) & ~(whole > cutoffs[2])
+    close = close | _large_group(places, bulk, towards, cutoffs[0], k)
+    return found._replace(kept=where(close.any(), close, True).astype(count.dtype))
+
+
 def _search(sample: Table, stretch: Array | None, start: Bulk, count: Array, k: int) -> _Search:
     """Concentrate a sample that stands for `count` rows."""
     xp, lengths = namespace(count), start.standard.rows(sample).per_row(lambda b: (b.lengths(),))[0]
@@ -121,28 +140,19 @@ def _search(sample: Table, stretch: Array | None, start: Bulk, count: Array, k: 
         bulk = fit_bulk(sample, last.kept, last.bulk, k)
         own = places_of(bulk, sample, k, stretch)
         places = as_if_held_out(own, last.kept, count, k)
-        z = where(number == _TO_NEAREST_HALF, _NEAR + 0 * count, KEPT)
-        plain, held_out = (xp.stack([a.distances, a.off(k), a.off(0)]) for a in (own, places))
-        law, whole = concentrated_law(held_out, None, count), held_out[2]
-        towards = _side_of(places, whole > law.cutoff(_NEAR)[2])
-        side = _if_crowded(places, towards, count, k)
-        inflations = xp.maximum(ratio(*(total(a[:2], last.kept) for a in (held_out, plain))), 1)
-        found = _Search(last.kept, bulk, side, law.cutoff(z)[:2], law.cutoff(0)[1], inflations)
-        # A half's last component is noisy, and may point at the outliers, which then lie within
-        # the subspace. So rows far out along it are left out here too, though not at the end.
-        close = ~_beyond(places, found, k) & ~(whole > law.cutoff(z)[2])
-        close = close | _large_group(places, bulk, towards, found.cutoffs[0], k)
 
         def least_outlying() -> Array:
             rows = start.standard.rows(sample)
             return _least(outlyingness(rows, bulk.axes, bulk.precisions, k), 0 * count)
 
-        def nearest_half() -> Array:
-            return _least(whole, (k + 1) / (2 * count))
+        def near_the_bulk() -> _Search:
+            z = where(number == _TO_NEAREST_HALF, _NEAR + 0 * count, KEPT)
+            return _near(last._replace(bulk=bulk), own, places, count, z, k)
 
-        kept = when(number == _TO_LEAST_OUTLYING, nearest_half, close)
-        kept = when(number == _TO_ALL, least_outlying, where(kept.any(), kept, True))
-        return found._replace(kept=kept.astype(count.dtype)), None
+        nearest_half = _least(places.off(0), (k + 1) / (2 * count))
+        half = when(number == _TO_ALL, least_outlying, nearest_half)
+        found = last._replace(bulk=bulk, kept=half.astype(count.dtype))
+        return when(number >= _TO_NEAREST_HALF, near_the_bulk, found), None
 
     longest = xp.minimum(ascending(lengths)[_SAMPLE * 9 // 10], 1e4)
     drawn_in = where(lengths > longest, ratio(longest, lengths), 1) ** 2

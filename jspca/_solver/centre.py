@@ -110,9 +110,9 @@ def _search(
     measure = last.again & (last.spread == 0)
     spread = when(measure, lambda: median(rows.lengths, rows.non_zero()), last.spread / rows.unit)
     spread = where(xp.isfinite(spread) & (spread > 0), spread, 1)
-    poor = guessed & _poor_guess(rows, sample or rows, spread)
+    poor = when(guessed, lambda: _poor_guess(rows, sample or rows, spread), guessed)
 
-    posed = problem(rows, spread, stopping.tol, sample)
+    posed = problem(rows, spread, stopping.tol, pilot.or_whole(sample, rows))
     end, _, status, _ = descend(posed, 0 * start, stopping, last.again & rows.finite & ~poor)
     # One more Weiszfeld step is a mean of the rows. It puts the centre in their affine span to
     # rounding, so that centring cannot raise their rank.

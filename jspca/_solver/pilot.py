@@ -1,4 +1,4 @@
-"""What a sample of a long host table says about the whole: a start, and the Hessian's shape.
+"""What a sample of a host table says about the whole: a start, and the Hessian's shape.
 
 These only save passes. The answer and its certificate always come from every row.
 """
@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jspca._arrays.matrices.choose import for_passes
+from jspca._arrays.matrices.dense import Dense
 from jspca._arrays.matrices.grams import gram_cost
 from jspca._arrays.matrices.interfaces import Block, Operator, Table, part_of
 from jspca._arrays.numerics import ratio, scramble
@@ -22,6 +23,7 @@ from jspca._solver.rows import Rows, prepare
 _LONG = 512  # rows a column
 _FEWEST = 2**15  # rows, however few the columns
 _SAMPLED = 32  # one row in so many
+_NARROW = 32  # columns
 _FLATTEST = 0.05  # the least curvature that is believed, over the Weiszfeld bound
 _NEAREST = 0.1  # a closer row would bend a sample's Hessian far more than the table's
 
@@ -41,6 +43,13 @@ def draw(table: Table, weights: Array | None) -> Rows | None:
     shares = None if weights is None else ratio(weights[positions], weights[positions].mean())
     sample = prepare(for_passes(table.take(positions)), shares)
     return sample if sample.finite and sample.non_zero().any() else None
+
+
+def or_whole(sample: Rows | None, rows: Rows) -> Rows | None:
+    """Let a small host table be its own sample, if its Gram matrix costs less than two passes."""
+    table = rows.operator
+    is_small = isinstance(table, Dense) and not is_jax(table) and 1 < table.shape[1] <= _NARROW
+    return sample or (rows if is_small and rows.finite and rows.non_zero().any() else None)
 
 
 def sign_gram(table: Table | Operator, weights: Array | None, across: Array | None = None) -> Array:
@@ -82,21 +91,26 @@ def median_correction(sample: Rows, spread: Array) -> Array:
     return _correction(bending, len(bending))
 
 
-def advise(sample: Rows | None, pair: Eigenpair) -> tuple[Array, Array] | None:
-    """Return a sample's best length along the eigenvector, and its correction to the curvature."""
+def advise(
+    sample: Rows | None, rows: Rows, pair: Eigenpair, guess: Array
+) -> tuple[Array, Array | None]:
+    """Return a length along the eigenvector to start from, and a correction to the curvature.
+
+    A sample improves on the `guess`. For a whole table, that search would cost what it saves.
+    """
+    sample, direction = or_whole(sample, rows), pair.vector
     if sample is None or not exceeds_half(pair.value):
-        return None
-    direction = pair.vector
+        return guess, None
     cosines = sample.cosines(direction)
     sines = sample.squared_sines(direction, cosines)
-    best = lengths_along(sample, direction, np.zeros(1, direction.dtype))[0]
+    best = guess if sample is rows else lengths_along(sample, direction, np.zeros(1))[0]
     # On a line the minimiser need not be unique, and the sample must not choose it.
     if not (best > 0 and sample.mean(sines) > wide_radius(direction)):
-        return None
+        return guess, None
     z2, distances = polar.row_geometry(sample, best, sines)
     inverses = 1 / np.maximum(distances, _NEAREST)
     bends = 2 * (z2 + (2 * z2 * cosines * inverses) ** 2) * inverses
     bending = _mean_gram(sample, bends, direction) / sample.mean((1 + z2) * inverses)
     correction = np.eye(len(direction) + 1, dtype=direction.dtype)
     correction[1:, 1:] = _correction(bending, len(direction) - 1)
-    return best * sample.unit, correction
+    return best * sample.unit / rows.unit, correction
