@@ -1,7 +1,8 @@
 """Time this checkout against another, in turns. Usage: python benchmarks/against.py FOLDER [WORD]
 
 FOLDER is another checkout of jspca. Each is loaded in a worker of its own, which stays idle while
-the other is timed. WORD chooses the jobs whose name holds it.
+the other is timed. WORD chooses the jobs whose name holds it. Those named "compiling" time only
+their first call, each in a new process.
 """
 
 import functools
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from baseline import CASES, describe_machine, draw, seconds
 
-ROUNDS = 9
+ROUNDS, FIRST_CALLS = 9, 3
 
 
 def jobs() -> dict[str, Callable[[Any], Callable[[], Any]]]:
@@ -95,20 +96,27 @@ def main(other: str, word: str = "") -> None:
     """Print each job's first and later times in both checkouts."""
     describe_machine()
     folders = [str(Path(__file__).resolve().parents[1]), str(Path(other).resolve())]
-    workers = [ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) for _ in folders]
+    spawn = multiprocessing.get_context("spawn")
+    workers = [ProcessPoolExecutor(1, spawn) for _ in folders]
+
+    def first_call(folder: str, name: str) -> float:
+        with ProcessPoolExecutor(1, spawn) as worker:
+            return worker.submit(time_job, folder, name, 1).result()
 
     def both(name: str, repeats: int) -> list[float]:
         pairs = zip(workers, folders, strict=True)
         return [worker.submit(time_job, folder, name, repeats).result() for worker, folder in pairs]
 
     for name in filter(lambda name: word in name, jobs()):
-        first, repeats = both(name, 1), int(np.clip(0.2 / max(both(name, 1)), 1, 15))
-        here, there = np.median([both(name, repeats) for _ in range(ROUNDS)], axis=0)
-        print(
-            f"{name:54} {here * 1e3:7.1f} ms here, {there * 1e3:7.1f} there ({here / there:.2f}x); "
-            f"first call {first[0]:.2f} s, {first[1]:.2f} s",
-            flush=True,
-        )
+        if name.startswith("compiling"):
+            times = [[first_call(folder, name) for folder in folders] for _ in range(FIRST_CALLS)]
+        else:
+            both(name, 1)
+            repeats = int(np.clip(0.2 / max(both(name, 1)), 1, 15))
+            times = [both(name, repeats) for _ in range(ROUNDS)]
+        here, there = 1e3 * np.median(times, axis=0)
+        gain = np.median([theirs / ours for ours, theirs in times])
+        print(f"{name:54} {here:8.1f} ms here, {there:8.1f} there: {gain:.2f}x as fast", flush=True)
 
 
 if __name__ == "__main__":
