@@ -10,7 +10,7 @@ from typing import NamedTuple
 _KERNELS = {"fusion", "custom-call", "copy", "sort", "scatter"}
 _INSTRUCTION = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z-]+)\((.*?)\)(,.*|$)")
 _ARRAY = re.compile(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
-_SOLVER = re.compile(r'op_name="[^"]*jit\((solve_checked|_fit)\)')
+_SOLVER = re.compile(r'op_name="[^"]*jit\((solve_checked|solve_with_pair|_fit)\)')
 
 
 class Instruction(NamedTuple):

@@ -8,16 +8,14 @@ import jax
 from jax import Array, lax
 
 from jspca._arrays.conversion import Input
-from jspca._arrays.inputs import as_shaped, as_weights, mean_one
-from jspca._arrays.numerics import dot, norm, ratio
-from jspca._arrays.sums import weighted_mean
+from jspca._arrays.inputs import as_shaped, as_weights
 from jspca._arrays.xla.chunks import cached_under_vmap
 from jspca._arrays.xla.compiler import one_core_options
-from jspca._arrays.xla.control import valued
 from jspca._arrays.xla.sharding import with_automatic_axes
 from jspca._arrays.xla.threads import in_a_trace
 from jspca._arrays.xla.transfer import as_data
 from jspca._core.derivatives import Data, no_tangent, solution_tangent
+from jspca._core.eigenvalue import differentiable_eigenvalue
 from jspca._core.methods import Run, run_method
 from jspca._core.solution import Solution
 from jspca._solver.eigenvector import Eigenpair
@@ -61,22 +59,21 @@ def solve_checked(
     return fit((x, weights), lax.stop_gradient(init), stopping, None, laid_out).solution
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def solve_with_pair(
     method: str, x: Array, weights: Array | None, stopping: Stopping, pair_tol: Array
 ) -> tuple[Solution, Eigenpair]:
     """Also return the sign eigenpair, with φ in full. Only φ has a derivative."""
     solution, _, pair = _solver(method, False)((x, weights), None, stopping, pair_tol, None)
     assert pair is not None
-    # The Rayleigh quotient is stationary, so it carries φ's derivative.
-    cosines = ratio(dot(x, pair.vector), norm(x))
-    quotient = weighted_mean(cosines**2, mean_one(weights))
-    return solution, pair._replace(value=valued(quotient, pair.value))
+    value = differentiable_eigenvalue((x, weights), pair.value, pair.vector)
+    return solution, pair._replace(value=value)
 
 
 @functools.cache
-def _unoptimised(method: str) -> Callable[..., Solution]:
+def _unoptimised() -> Callable[..., Solution]:
     options = one_core_options({"xla_backend_optimization_level": 0})
-    return jax.jit(functools.partial(solve_checked, method), compiler_options=options)
+    return jax.jit(functools.partial(solve_checked, "accelerated"), compiler_options=options)
 
 
 def solve_on_host(method: str, x: Any, weights: Any, stopping: Stopping) -> Solution:
@@ -133,5 +130,5 @@ def solve(
     arrays = x, as_weights(weights, x), init, stopping
     is_brief = method == "accelerated" and x.size <= _BRIEF
     if is_brief and not in_a_trace(arrays) and all(d.platform == "cpu" for d in x.devices()):
-        return _unoptimised(method)(*arrays)
+        return _unoptimised()(*arrays)
     return solve_checked(method, *arrays)

@@ -8,6 +8,7 @@ import pytest
 from support import plain_scores, spiked
 
 import jspca
+from jspca._core.eigenvalue import differentiable_eigenvalue
 
 
 def _symmetric(lam):
@@ -133,3 +134,25 @@ def test_analytic_m_matches_autodiff(point):
     x[0], x[1] = 0, [1e30, 1e30, 0]
     automatic = jax.hessian(jspca.objective)(v, x)
     assert np.linalg.norm(jspca.hessian(v, x) - automatic) < 1e-10 * np.linalg.norm(automatic)
+
+
+def test_the_sign_eigenvalue_has_second_derivatives():
+    rng = np.random.default_rng(0)
+    x, (push, tilt) = rng.normal(size=(30, 3)) * [3, 2, 1], np.split(rng.random((30, 4)), [3], 1)
+
+    def covariance(a):
+        rows, weights = x + a * push, 1 + a * tilt
+        signs = rows / jnp.linalg.norm(rows, axis=1, keepdims=True)
+        return (signs * weights).T @ signs / weights.sum()
+
+    values, vectors = np.linalg.eigh(covariance(0.0))
+
+    def found(a):
+        data = x + a * push, 1 + a * tilt[:, 0]
+        return differentiable_eigenvalue(data, values[-1], vectors[:, -1])
+
+    def both(function):
+        return jax.jit(jax.value_and_grad(jax.grad(function)))(0.0)
+
+    expected = both(lambda a: jnp.linalg.eigh(covariance(a))[0][-1])
+    np.testing.assert_allclose(both(found), expected, rtol=1e-9)
