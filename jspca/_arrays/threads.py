@@ -15,17 +15,6 @@ from jspca._arrays.machine import cpu_count
 _LEAST_SHARE = 16  # items a thread, so that the threads' working copies stay small beside the data
 
 _sharing = contextvars.ContextVar("sharing", default=False)
-_borrowed = contextvars.ContextVar("borrowed", default=0)  # cores
-_turn = threading.Lock()  # BLAS has one thread count for the whole process
-
-
-def _renew_lock() -> None:
-    global _turn
-    _turn = threading.Lock()
-
-
-if hasattr(os, "register_at_fork"):  # a child cannot wait for a thread that it did not inherit
-    os.register_at_fork(after_in_child=_renew_lock)
 
 
 @functools.cache
@@ -35,6 +24,27 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+class _Loan:
+    """BLAS has one thread count for the whole process. The last borrower to leave restores it."""
+
+    def __init__(self) -> None:
+        self.lock, self.borrowers, self.cores = threading.Lock(), 0, 1
+        self.limits = contextlib.ExitStack()
+
+
+_loan = _Loan()
+
+
+def _end_inherited_loan() -> None:
+    global _loan
+    _loan.limits.close()
+    _loan = _Loan()
+
+
+if hasattr(os, "register_at_fork"):  # a child does not inherit the threads that borrowed
+    os.register_at_fork(after_in_child=_end_inherited_loan)
+
+
 @contextlib.contextmanager
 def borrow_cores() -> Iterator[int]:
     """Take over the cores that BLAS may use, so that a limit set by the user or joblib holds.
@@ -42,17 +52,19 @@ def borrow_cores() -> Iterator[int]:
     BLAS's own threads spin for a while after each call, and would slow the next `sum_over`. So
     a caller that has little for BLAS to do between sums should borrow once, around them all.
     """
-    if cores := _borrowed.get():
-        yield cores
-        return
-    with _turn:
-        cores = min([cpu_count(), *(library["num_threads"] for library in _blas().info())])
-        token = _borrowed.set(cores)
-        try:
-            with _blas().limit(limits=1):
-                yield cores
-        finally:
-            _borrowed.reset(token)
+    loan = _loan
+    with loan.lock:
+        if not loan.borrowers:
+            loan.cores = min([cpu_count(), *(library["num_threads"] for library in _blas().info())])
+            loan.limits.enter_context(_blas().limit(limits=1))
+        loan.borrowers += 1
+    try:
+        yield loan.cores
+    finally:
+        with loan.lock:
+            loan.borrowers -= 1
+            if not loan.borrowers:
+                loan.limits.close()
 
 
 def _add(total: Any, term: Any) -> Any:

@@ -1,5 +1,6 @@
 """Large, mapped and sparse tables: their fits, their memory and their passes."""
 
+import os
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -22,6 +23,7 @@ from threadpoolctl import threadpool_info
 
 import jspca
 from jspca._arrays.matrices.blocked import Prepared
+from jspca._arrays.threads import borrow_cores
 from jspca._solver.pilot import sample_positions
 
 
@@ -189,3 +191,15 @@ def test_blas_gets_its_threads_back_after_fits_that_overlap_or_fail(two_threads)
         for other in others:
             np.testing.assert_array_equal(other.result().components, alone)
     assert all(library in threadpool_info() for library in before)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_long_fit_holds_up_no_other_thread_and_no_forked_child(two_threads):
+    x = np.random.default_rng(0).normal(size=(30_000, 10)) * np.r_[5, [1] * 9] + 100
+    alone, before = jspca.fit(x).components, threadpool_info()
+    with ThreadPoolExecutor(1) as pool, borrow_cores():
+        np.testing.assert_array_equal(pool.submit(jspca.fit, x).result(60).components, alone)
+        if hasattr(os, "fork"):
+            if not (child := os.fork()):
+                os._exit(threadpool_info() != before)
+            assert os.waitpid(child, 0)[1] == 0
