@@ -26,10 +26,12 @@ THRESHOLDS = {
     "_arrays.matrices.grams._DIRECT": 3,
     "_arrays.sums._SHORT": {4: 32, 8: 32},
     "_arrays.threads.cpu_count": lambda: 1,  # threads would take longer to start than to finish
+    "_arrays.xla.selection.SORTED": 8,
     "_arrays.xla.sums.BLOCK": 24,
     "_inference.moments._SLOW_GRAM": 0,
     "_solver.centre._LEAST_ROWS": 9,
     "_solver.centre._START_CELLS": 9,
+    "_solver.pilot._FEW_COLUMNS": 0,
     "_solver.pilot._FEWEST": 40,
     "_solver.pilot._LONG": 8,
     "_solver.pilot._SAMPLED": 4,

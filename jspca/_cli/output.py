@@ -137,7 +137,7 @@ def write_files(
     applied, fit = Applied(analysis.subspace, analysis.model, treatment), analysis.fit
     with shown("writing"), warnings.catch_warnings(record=True) as caught, quietly():
         rows = host_table(table.values)
-        scores = applied.scores(rows) if arguments.scores or arguments.plot else np.empty(0)
+        scores = applied.scores(rows) if arguments.scores or arguments.plot else np.empty((0, 0))
         flags = pd.DataFrame(
             {name: getattr(fit, name) for name in Flags._fields}, table.row_numbers
         )

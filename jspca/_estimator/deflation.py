@@ -24,7 +24,7 @@ from jspca._core.dispatch import Component
 
 def _next_axis(direction: Array, basis: Array) -> Array:
     """Orthonormalise a direction. Past the data's rank, take the least used coordinate axis."""
-    if not len(basis):
+    if not len(basis):  # only one component is wanted
         return direction
     positions = namespace(basis).arange(len(direction), dtype="int32")
     least_used = positions == inner(basis.T, basis.T).argmin().astype("int32")

@@ -149,8 +149,12 @@ def _search(sample: Table, stretch: Array | None, start: Bulk, count: Array, k: 
             z = where(number == _TO_NEAREST_HALF, _NEAR + 0 * count, KEPT)
             return _near(last._replace(bulk=bulk), own, places, count, z, k)
 
-        nearest_half = _least(places.off(0), (k + 1) / (2 * count))
-        half = when(number == _TO_ALL, least_outlying, nearest_half)
+        def nearest_half() -> Array:
+            return _least(places.off(0), (k + 1) / (2 * count))
+
+        # The first two fits only choose a half, and leave the cut-offs to the later ones.
+        half = when(number == _TO_LEAST_OUTLYING, nearest_half, last.kept > 0)
+        half = when(number == _TO_ALL, least_outlying, half)
         found = last._replace(bulk=bulk, kept=half.astype(count.dtype))
         return when(number >= _TO_NEAREST_HALF, near_the_bulk, found), None
 

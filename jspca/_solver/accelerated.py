@@ -53,8 +53,10 @@ def accelerated(
     `sample` is the pilot's, if the table has one.
     """
     identified = exceeds_half(pair.value)
-    guess = where(identified, _guess_length(rows, pair.value), 1)
-    length, correction = pilot.advise(sample, rows, pair, guess)
+    length = where(identified, _guess_length(rows, pair.value), 1)
+    correction = None
+    if advice := pilot.advise(sample, pair):
+        length, correction = advice[0] / rows.unit, advice[1]
     problem = polar.problem(rows, stopping.tol)._replace(correction=correction)
     start = choose_start(rows, polar.join(length, pair.vector), init)
     last, n_iter, status, path = descend(problem, start, stopping, identified, capacity)

@@ -110,9 +110,9 @@ def _search(
     measure = last.again & (last.spread == 0)
     spread = when(measure, lambda: median(rows.lengths, rows.non_zero()), last.spread / rows.unit)
     spread = where(xp.isfinite(spread) & (spread > 0), spread, 1)
-    poor = when(guessed, lambda: _poor_guess(rows, sample or rows, spread), guessed)
+    poor = when(guessed, lambda: _poor_guess(rows, sample or rows, spread), xp.bool_(False))
 
-    posed = problem(rows, spread, stopping.tol, pilot.or_whole(sample, rows))
+    posed = problem(rows, spread, stopping.tol, sample or pilot.as_its_own_sample(rows))
     end, _, status, _ = descend(posed, 0 * start, stopping, last.again & rows.finite & ~poor)
     # One more Weiszfeld step is a mean of the rows. It puts the centre in their affine span to
     # rounding, so that centring cannot raise their rank.

@@ -23,7 +23,7 @@ from jspca._solver.rows import Rows, prepare
 _LONG = 512  # rows a column
 _FEWEST = 2**15  # rows, however few the columns
 _SAMPLED = 32  # one row in so many
-_NARROW = 32  # columns
+_FEW_COLUMNS = 32
 _FLATTEST = 0.05  # the least curvature that is believed, over the Weiszfeld bound
 _NEAREST = 0.1  # a closer row would bend a sample's Hessian far more than the table's
 
@@ -45,11 +45,11 @@ def draw(table: Table, weights: Array | None) -> Rows | None:
     return sample if sample.finite and sample.non_zero().any() else None
 
 
-def or_whole(sample: Rows | None, rows: Rows) -> Rows | None:
-    """Let a small host table be its own sample, if its Gram matrix costs less than two passes."""
+def as_its_own_sample(rows: Rows) -> Rows | None:
+    """Return a small, narrow host table, whose Gram matrix costs less than a step of a descent."""
     table = rows.operator
-    is_small = isinstance(table, Dense) and not is_jax(table) and 1 < table.shape[1] <= _NARROW
-    return sample or (rows if is_small and rows.finite and rows.non_zero().any() else None)
+    is_small = isinstance(table, Dense) and not is_jax(table) and 1 < table.shape[1] <= _FEW_COLUMNS
+    return rows if is_small and rows.finite and rows.non_zero().any() else None
 
 
 def sign_gram(table: Table | Operator, weights: Array | None, across: Array | None = None) -> Array:
@@ -91,26 +91,21 @@ def median_correction(sample: Rows, spread: Array) -> Array:
     return _correction(bending, len(bending))
 
 
-def advise(
-    sample: Rows | None, rows: Rows, pair: Eigenpair, guess: Array
-) -> tuple[Array, Array | None]:
-    """Return a length along the eigenvector to start from, and a correction to the curvature.
-
-    A sample improves on the `guess`. For a whole table, that search would cost what it saves.
-    """
-    sample, direction = or_whole(sample, rows), pair.vector
+def advise(sample: Rows | None, pair: Eigenpair) -> tuple[Array, Array] | None:
+    """Return a sample's best length along the eigenvector, and its correction to the curvature."""
     if sample is None or not exceeds_half(pair.value):
-        return guess, None
+        return None
+    direction = pair.vector
     cosines = sample.cosines(direction)
     sines = sample.squared_sines(direction, cosines)
-    best = guess if sample is rows else lengths_along(sample, direction, np.zeros(1))[0]
+    best = lengths_along(sample, direction, np.zeros(1, direction.dtype))[0]
     # On a line the minimiser need not be unique, and the sample must not choose it.
     if not (best > 0 and sample.mean(sines) > wide_radius(direction)):
-        return guess, None
+        return None
     z2, distances = polar.row_geometry(sample, best, sines)
     inverses = 1 / np.maximum(distances, _NEAREST)
     bends = 2 * (z2 + (2 * z2 * cosines * inverses) ** 2) * inverses
     bending = _mean_gram(sample, bends, direction) / sample.mean((1 + z2) * inverses)
     correction = np.eye(len(direction) + 1, dtype=direction.dtype)
     correction[1:, 1:] = _correction(bending, len(direction) - 1)
-    return best * sample.unit / rows.unit, correction
+    return best * sample.unit, correction

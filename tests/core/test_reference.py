@@ -127,3 +127,9 @@ def test_the_procedure_on_a_reference_sample_in_blocks(case):
         assert plain_objective(v, x) == pytest.approx(case["objective"], rel=1e-10)
     else:
         assert np.linalg.norm(v - case["v"]) <= 1e-6 * np.linalg.norm(case["v"])
+
+
+def test_both_runtimes_choose_the_same_of_several_minimisers():
+    x = np.array([[3, 1], [1, 2.0]])
+    fit = jspca.fit(x, center="none")
+    np.testing.assert_allclose(fit.scales[0] * fit.components[0], jspca.solve(x).v, atol=1e-8)

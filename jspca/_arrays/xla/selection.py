@@ -11,19 +11,23 @@ from jspca._arrays.xla.control import stored, valued, varying_like
 SORTED = 512  # values; among more, counting is quicker than sorting
 
 
+def _top_bit(like: Array) -> np.ndarray:
+    width = 8 * like.dtype.itemsize
+    return np.asarray(1 << (width - 1), f"uint{width}")
+
+
 def _ordered_bits(values: Array) -> Array:
     """Map floats to unsigned integers in the same order."""
-    width = 8 * values.dtype.itemsize
-    bits = lax.bitcast_convert_type(values, f"uint{width}")
-    sign = np.asarray(1 << (width - 1), bits.dtype)
+    sign = _top_bit(values)
+    bits = lax.bitcast_convert_type(values, sign.dtype)
     return jnp.where(bits >= sign, ~bits, bits | sign)
 
 
 @jax.jit
 def ascending(values: Array) -> Array:
-    """Sort along the last axis. The bits sort four times as fast as the floats."""
+    """Sort along the last axis, by the bits, which is several times faster. NaN may come first."""
     keys = lax.sort(_ordered_bits(lax.stop_gradient(values)), is_stable=False)
-    sign = np.asarray(1 << (8 * keys.dtype.itemsize - 1), keys.dtype)
+    sign = _top_bit(keys)
     ordered = lax.bitcast_convert_type(jnp.where(keys >= sign, keys ^ sign, ~keys), values.dtype)
     return valued(jnp.sort(values), ordered)
 
@@ -59,8 +63,7 @@ def by_bisection(
         return jnp.where(weight_of(keys < trial[..., None]) < low, trial, known), bit >> 1
 
     width = 8 * keys.dtype.itemsize
-    top_bit = jnp.asarray(np.array(1 << (width - 1), keys.dtype))
-    start = jnp.zeros(keys.shape[:-1], keys.dtype), top_bit
+    start = jnp.zeros(keys.shape[:-1], keys.dtype), jnp.asarray(_top_bit(keys))
     key = lax.fori_loop(0, width, settle, varying_like(start, (keys, counted)))[0][..., None]
     first = jnp.max(where((keys == key) & (counted > 0), values, -jnp.inf), axis=-1)
     following = jnp.min(where((keys > key) & (counted > 0), values, jnp.inf), axis=-1)
