@@ -45,9 +45,8 @@ class Probe(NamedTuple):
 
 def no_nearest_row(point: Array) -> dict[str, Array]:
     """Return the last three fields of a `Probe` that has not looked for the closest row."""
-    xp = namespace(point)
-    nowhere, far = xp.zeros_like(point), xp.full((), np.inf, point.dtype)[()]
-    return {"nearest": xp.int32(0), "nearest_point": nowhere, "nearest_distance": far}
+    far = point.dtype.type(np.inf)
+    return {"nearest": np.int32(0), "nearest_point": point, "nearest_distance": far}
 
 
 class Problem(NamedTuple):

@@ -37,6 +37,8 @@ class Rows:
         """Make a pass whose results are all means. A large table is shared out in blocks."""
 
         def on_block(operator: Operator, rows: slice) -> T:
+            if operator is self.operator:
+                return function(self)
             vectors = self.lengths[rows], self.inverse_lengths[rows], part_of(self.weights, rows)
             return function(Rows(operator, self.unit, *vectors, self.finite, self.count))
 
