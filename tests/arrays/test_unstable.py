@@ -137,12 +137,14 @@ def test_the_native_hint(fault, monkeypatch):
     assert hinted.status.tolist() == vmapped.status.tolist() == [0, 3, 0, 0, 0]
 
 
-@pytest.mark.parametrize("function, shape", [("solve", (40, 3)), ("solve_batch", (1, 40, 3))])
+@pytest.mark.parametrize("function, shape", [("solve", (40, 3)), ("solve_batch", (5, 40, 3))])
 def test_a_program_with_compiler_options_acts_as_a_jitted_one(function, shape):
     x, fit = np.random.default_rng(0).normal(size=shape) * [4, 1, 1], getattr(jspca, function)
-    loose, placed = fit(x), fit(jax.device_put(x, jax.devices()[0]))
+    weights = np.arange(40.0) % 3
+    loose, placed = (fit(a, weights=weights) for a in (x, jax.device_put(x, jax.devices()[0])))
     assert placed.v.committed and not loose.v.committed
-    np.testing.assert_allclose(loose.v.ravel(), on_numpy.solve(x.reshape(40, 3)).v, atol=1e-9)
+    expected = [on_numpy.solve(rows, weights=weights).v for rows in x.reshape(-1, 40, 3)]
+    np.testing.assert_allclose(loose.v.reshape(-1, 3), expected, atol=1e-8)
 
 
 def test_a_native_program_gives_way_to_debugging():

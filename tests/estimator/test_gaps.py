@@ -262,12 +262,12 @@ def test_the_bootstrap_fills_again_and_skips_a_resample_that_lacks_a_column():
 
 
 def test_wide_data_needs_no_square_matrix():
-    y = holed(np.random.default_rng(0).normal(size=(12, 2000)) + np.arange(12)[:, None])
+    y = holed(np.random.default_rng(0).normal(size=(12, 5000)) + np.arange(12)[:, None])
     tracemalloc.start()
     SpatialPCA(**EVERYTHING).fit(y).cell_residuals(y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2000**2 * 8 / 2
+    assert peak < 5000**2 * 8 / 2
 
 
 @pytest.mark.slow
