@@ -18,9 +18,9 @@ import numpy as np
 from baseline import describe_machine, draw, seconds
 
 import jspca
-from jspca._arrays.xla import chunks, control, layouts, native, selection
+from jspca._arrays.xla import chunks, layouts, native, selection
 
-ROUNDS, COMPILES = 15, 3
+ROUNDS = 15
 Call = Callable[[], Any]
 
 
@@ -39,17 +39,6 @@ def batch(switch: Callable[[], Any]) -> Call:
             return jspca.solve_batch(xs)
 
     call()
-    return call
-
-
-def compiling(switch: Callable[[], Any]) -> Call:
-    """Return a call that compiles `jit(vmap(fit))` afresh."""
-
-    def call() -> None:
-        jax.clear_caches()
-        with switch():
-            running(jax.vmap(jspca.fit), (200, 100, 3))
-
     return call
 
 
@@ -82,7 +71,6 @@ WORKAROUNDS = {
         off(selection, "ascending", jnp.sort),
     ),
     "small fits run as one function": (batch, off(native, "_IS_TRIED", False)),
-    "shared values are stored, when compiling": (compiling, off(control, "stored", lambda a: a)),
 }
 
 
@@ -93,8 +81,7 @@ def main(word: str = "") -> None:
     for name, (job, switch) in WORKAROUNDS.items():
         if word in name:
             calls = job(contextlib.nullcontext), job(switch)
-            rounds = range(COMPILES if job is compiling else ROUNDS)
-            on, without = np.array([[seconds(call) for call in calls] for _ in rounds]).T
+            on, without = np.array([[seconds(call) for call in calls] for _ in range(ROUNDS)]).T
             print(f"{name:42} {np.median(on):7.3f} s; without, {np.median(without / on):.2f}x")
 
 

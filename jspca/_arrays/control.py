@@ -24,15 +24,6 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return _lax().select(condition, if_true, if_false)
 
 
-def stored(values: T) -> T:
-    """Return an array or a tuple of them, which XLA must then compute only once.
-
-    On a CPU it would repeat their arithmetic in each kernel that reads them, and compile it again.
-    """
-    first = values[0] if isinstance(values, tuple) else values
-    return values if namespace(first) is np else _lax().stored(values)
-
-
 def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """Return `compute()` if the condition holds, else `otherwise`. Use it for rare, costly work."""
     if namespace(condition) is np:

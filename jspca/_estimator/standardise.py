@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jspca._arrays import progress
-from jspca._arrays.control import stored
 from jspca._arrays.inputs import mean_one
 from jspca._arrays.matrices.interfaces import Table, combinations, lengths_of
 from jspca._arrays.numerics import where
@@ -118,5 +117,5 @@ def standardise(
         averaged = weighted_mean(lengths_of(table.standardised(centre, scales)), mean_one(weights))
     else:
         centre = xp.zeros_like(scales)
-    noise = stored(columns.noise(*frozen((centre, scales, averaged))))
+    noise = columns.noise(*frozen((centre, scales, averaged)))
     return Standard(centre, scales, noise), zero_mad, status

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from jspca._arrays import progress
-from jspca._arrays.control import stored
 from jspca._arrays.inputs import as_counts
 from jspca._arrays.matrices.interfaces import Block, Table, products
 from jspca._arrays.numerics import where
@@ -81,7 +80,7 @@ class Subspace(NamedTuple):
             scores = where(along.covers(scores, scores), 0, scores)
             return block.lengths(), scores, block.without(axes, outside).lengths()
 
-        lengths, scores, distances = stored(self.standard.rows(table).per_row(in_block))
+        lengths, scores, distances = self.standard.rows(table).per_row(in_block)
         return Position(lengths, scores.T, distances)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jspca._arrays.control import iterate, stored, when
+from jspca._arrays.control import iterate, when
 from jspca._arrays.matrices.choose import for_passes
 from jspca._arrays.matrices.interfaces import Table, lengths_of
 from jspca._arrays.numerics import normalise, plain_norm, scramble, where
@@ -70,8 +70,8 @@ def _glance(table: Table, scales: Array) -> tuple[Array, Array]:
         if n <= count:
             return 0 * scales, 0 * scales[0]
     sample = table.take(pilot.sample_positions(n, count))
-    start = stored(sample.per_column(middle, None))
-    return start, stored(middle(stored(lengths_of(sample.standardised(start, 2 * scales))), None))
+    start = sample.per_column(middle, None)
+    return start, middle(lengths_of(sample.standardised(start, 2 * scales)), None)
 
 
 def _poor_guess(rows: Rows, sample: Rows, spread: Array) -> Array:
@@ -125,7 +125,6 @@ def _search(
     moved = (size > blur) & (centre != start).any()
     afresh = poor | (guessed & (status != 0))
     far = moved & ~last.zoomed & _far_off(rows, spread, size)
-    moved, afresh, far = stored((moved, afresh, far))
     # Rows that were taken for one point may differ, which only shows from among them.
     blurred = where((rows.non_zero() > 0) & (rows.lengths < blur * spread), rows.lengths, 0).max()
     zoom = ~afresh & ~moved & (blurred > 0) & (end.on_row | (status != 0))

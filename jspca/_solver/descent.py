@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jspca._arrays.control import iterate, select, stored
+from jspca._arrays.control import iterate, select
 from jspca._arrays.numerics import clip, dot, epsilon, inner, plain_norm, ratio, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._solver.stopping import Stopping, rounding_floor, verdict
@@ -194,11 +194,11 @@ def _widen_if_stuck(state: _State) -> _State:
 
 
 def _step(problem: Problem, stopping: Stopping, running: Array, state: _State) -> _State:
-    proposal = stored(_propose(problem, state))
+    proposal = _propose(problem, state)
     # Under vmap, finished replicates still run this body, and must not ask for costly work.
     find_nearest = running & (state.slow_steps >= _SLOW_STEPS)
     trial = problem.probe(proposal.point, find_nearest, state.wide_contact)
-    accept, lower = stored(_judge(problem, stopping.tol, state, proposal, trial))
+    accept, lower = _judge(problem, stopping.tol, state, proposal, trial)
     state = _update_model(state, proposal, trial, accept)
     return _widen_if_stuck(_advance(state, trial, accept, lower))
 

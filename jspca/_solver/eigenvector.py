@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jspca._arrays.control import iterate, stored
+from jspca._arrays.control import iterate
 from jspca._arrays.numerics import epsilon, inner, plain_norm, ratio, scramble, where
 from jspca._arrays.runtime import Array, namespace
 from jspca._solver.rows import Rows
@@ -29,7 +29,7 @@ class _State(NamedTuple):
 
 def _unit(vector: Array, fallback: Array) -> Array:
     length = plain_norm(vector)
-    return stored(where(length > 0, vector * ratio(1, length), fallback))
+    return where(length > 0, vector * ratio(1, length), fallback)
 
 
 def eigen_residual(vector: Array, image: Array) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ def eigen_residual(vector: Array, image: Array) -> tuple[Array, Array]:
 
 def _estimate(vector: Array, image: Array, n_iter: Array, settled: Array, tol: Array) -> Eigenpair:
     """Read a pair from an iterate. `settled` says whether the one before it met the tolerance."""
-    quotient, residual = stored(eigen_residual(vector, image))
+    quotient, residual = eigen_residual(vector, image)
     # The image is a free power step, and ‖Au‖²/u′Au a lower bound on its Rayleigh quotient.
     vector, value = _unit(image, vector), quotient * (1 + residual**2)
     # A small residual could belong to another eigenvector, so it must survive one more step.
@@ -59,7 +59,7 @@ def leading_eigenpair(
     `apply` multiplies by a positive semi-definite matrix of norm about one or less. Each step
     costs one product. The search ends early when `enough` says so.
     """
-    xp, generic = namespace(start), stored(scramble(len(start), start))
+    xp, generic = namespace(start), scramble(len(start), start)
 
     def running(state: _State) -> Array:
         return ~state.pair.converged & ~enough(state.pair) & (state.pair.n_iter < max_iter)
@@ -81,7 +81,7 @@ def leading_eigenpair(
         moved = cos * vector + sin * search
         shrink = 1 / plain_norm(moved)
         heading, heading_image = cos * search - sin * vector, cos * search_image - sin * image
-        vector, image = stored((moved * shrink, (cos * image + sin * search_image) * shrink))
+        vector, image = moved * shrink, (cos * image + sin * search_image) * shrink
         pair = _estimate(vector, image, state.pair.n_iter + 1, state.pair.residual <= tol, tol)
         return _State(vector, image, heading, heading_image, pair)
 

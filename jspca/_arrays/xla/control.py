@@ -9,7 +9,6 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jspca._arrays.numerics import where
-from jspca._arrays.xla.devices import target_device
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -18,11 +17,6 @@ U = TypeVar("U")
 def select(condition: Array, if_true: T, if_false: T) -> T:
     """Choose between two pytrees."""
     return jax.tree.map(lambda a, b: where(condition, a, b), if_true, if_false)
-
-
-def stored(tree: T) -> T:
-    """Keep a CPU's compiler from fusing what makes some arrays into each kernel that reads them."""
-    return lax.optimization_barrier(tree) if target_device().platform == "cpu" else tree
 
 
 @jax.custom_jvp

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jspca._arrays.numerics import where
-from jspca._arrays.xla.control import stored, valued, varying_like
+from jspca._arrays.xla.control import valued, varying_like
 
 SORTED = 512  # values; among more, counting is quicker than sorting
 
@@ -40,7 +40,7 @@ def at_ranks(values: Array, first: int, last: int) -> tuple[Array, Array]:
         equal = values == ordered[..., rank, None]
         return valued(where(equal, values, -np.inf).max(axis=-1), ordered[..., rank])
 
-    return stored((at(first), at(last)))
+    return at(first), at(last)
 
 
 @jax.jit
