@@ -21,7 +21,7 @@ from jspca._core.solution import Solution
 from jspca._solver.eigenvector import Eigenpair
 from jspca._solver.stopping import Stopping, stopping_rule
 
-_BRIEF = 2**12  # numbers; optimising so brief a fit would double the wait, and gain nothing
+_BRIEF = 2**12  # numbers; optimising so brief a fit costs a second, and saves under 1 ms a call
 
 
 @functools.cache

@@ -144,7 +144,7 @@ def test_a_program_with_compiler_options_acts_as_a_jitted_one(function, shape):
     loose, placed = (fit(a, weights=weights) for a in (x, jax.device_put(x, jax.devices()[0])))
     assert placed.v.committed and not loose.v.committed
     expected = [on_numpy.solve(rows, weights=weights).v for rows in x.reshape(-1, 40, 3)]
-    np.testing.assert_allclose(loose.v.reshape(-1, 3), expected, atol=1e-8)
+    np.testing.assert_allclose(loose.v.reshape(-1, 3), expected, atol=1e-9)
 
 
 def test_a_native_program_gives_way_to_debugging():

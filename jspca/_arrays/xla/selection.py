@@ -8,7 +8,7 @@ from jax import Array, lax
 from jspca._arrays.numerics import where
 from jspca._arrays.xla.control import valued, varying_like
 
-SORTED = 512  # values; among more, counting is quicker than sorting
+SORTED = 512  # values; a sort needs fewer kernels than counting, but its time grows faster
 
 
 def _top_bit(like: Array) -> np.ndarray:
